@@ -1,0 +1,69 @@
+import { Code } from "@connectrpc/connect";
+import type { ErrorReason } from "../../gen/manager/v1/errors_pb.js";
+
+export type Reason = Exclude<keyof typeof ErrorReason, "UNSPECIFIED">;
+
+/** How each reason shows over REST and over RPC. */
+export const reasons: Record<Reason, { status: number; code: Code }> = {
+  INVALID_REQUEST: { status: 400, code: Code.InvalidArgument },
+  MISSING_CREDENTIALS: { status: 401, code: Code.Unauthenticated },
+  INVALID_CREDENTIALS: { status: 401, code: Code.Unauthenticated },
+  FORBIDDEN: { status: 403, code: Code.PermissionDenied },
+  NOT_FOUND: { status: 404, code: Code.NotFound },
+  METHOD_NOT_ALLOWED: { status: 405, code: Code.Unimplemented },
+  REQUEST_TIMEOUT: { status: 408, code: Code.Canceled },
+  ALREADY_EXISTS: { status: 409, code: Code.AlreadyExists },
+  FAILED_PRECONDITION: { status: 409, code: Code.FailedPrecondition },
+  PAYLOAD_TOO_LARGE: { status: 413, code: Code.ResourceExhausted },
+  RATE_LIMITED: { status: 429, code: Code.ResourceExhausted },
+  HEADERS_TOO_LARGE: { status: 431, code: Code.ResourceExhausted },
+  INTERNAL: { status: 500, code: Code.Internal },
+  UNAVAILABLE: { status: 503, code: Code.Unavailable },
+};
+
+/** The one error that callers see. Its message never holds a secret or SQL. */
+export class ApiError extends Error {
+  override name = "ApiError";
+  readonly reason: Reason;
+  /** Response headers that belong with the error, such as `retry-after`. */
+  readonly headers: Record<string, string>;
+
+  constructor(
+    reason: Reason,
+    message: string,
+    options?: ErrorOptions & { headers?: Record<string, string> },
+  ) {
+    super(message, options);
+    this.reason = reason;
+    this.headers = options?.headers ?? {};
+  }
+
+  get status(): number {
+    return reasons[this.reason].status;
+  }
+
+  /** Anything else that was thrown is our fault, and its text is for the log alone. */
+  static from(thrown: unknown): ApiError {
+    return thrown instanceof ApiError
+      ? thrown
+      : new ApiError("INTERNAL", "Internal error", { cause: thrown });
+  }
+}
+
+export const invalid = (message: string) => new ApiError("INVALID_REQUEST", message);
+
+export const notFound = (what: string) => new ApiError("NOT_FOUND", `${what} not found`);
+
+export const methodNotAllowed = (allowed: string[]) =>
+  new ApiError("METHOD_NOT_ALLOWED", `This path takes ${allowed.join(", ")}`, {
+    headers: { allow: allowed.join(", ") },
+  });
+
+export const isUnavailable = (thrown: unknown) =>
+  thrown instanceof ApiError && thrown.reason === "UNAVAILABLE";
+
+/** A failed connection to a name with several addresses has a code but no message. */
+export function messageOf(thrown: unknown): string {
+  if (!(thrown instanceof Error)) return String(thrown);
+  return thrown.message || ((thrown as NodeJS.ErrnoException).code ?? thrown.name);
+}

@@ -1,0 +1,23 @@
+import { invalid } from "./errors.js";
+
+const utf8 = new TextDecoder("utf-8", { fatal: true });
+const utf16le = new TextDecoder("utf-16le", { fatal: true });
+const utf16be = new TextDecoder("utf-16be", { fatal: true });
+
+/** Decodes UTF-8, or the UTF-16 that a byte-order mark announces. The mark is dropped. */
+export function decodeText(bytes: Uint8Array, what: string): string {
+  const mark = (bytes[0] ?? 0) * 256 + (bytes[1] ?? 0);
+  try {
+    return (mark === 0xfffe ? utf16le : mark === 0xfeff ? utf16be : utf8).decode(bytes);
+  } catch {
+    throw invalid(`${what} is not UTF-8, or UTF-16 with a byte-order mark. Save it as UTF-8`);
+  }
+}
+
+/** PostgreSQL refuses a NUL, and UTF-8 cannot carry a lone surrogate. */
+export const isStorable = (text: string) => text.isWellFormed() && !text.includes("\0");
+
+export const isUuid = (text: string) => /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i.test(text);
+
+/** Quotes a client's word for a field or parameter, unless it could be a secret in the wrong place. */
+export const quoteName = (name: string) => (/^[\w.-]{1,32}$/.test(name) ? `"${name}"` : "(name not shown)");

@@ -1,0 +1,20 @@
+import { type Timestamp, timestampDate } from "@bufbuild/protobuf/wkt";
+import { invalid } from "./errors.js";
+
+const RFC_3339 = /^(\d{4}-\d\d-\d\d)[T ]([01]\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d{1,9})?)?(Z|[+-]\d\d:\d\d)$/i;
+
+/** Reads a date and time with a zone. `Date` alone would guess a zone, and turn 30 February into March. */
+export function parseTime(text: string, field: string): Date {
+  const day = RFC_3339.exec(text.trim())?.[1];
+  const time = new Date(text.trim().toUpperCase().replace(" ", "T"));
+  if (day && !Number.isNaN(time.getTime()) && new Date(day).toISOString().startsWith(day)) return time;
+  throw invalid(`${field} must be a date and time with a zone, such as 2030-01-31T09:00:00Z`);
+}
+
+/** A request's `expiresAt` as a column value: null for never. */
+export function expiryOf(expiresAt: Timestamp | undefined): Date | null {
+  if (!expiresAt) return null;
+  const date = timestampDate(expiresAt);
+  if (date.getTime() <= Date.now()) throw invalid("expiresAt must be in the future");
+  return date;
+}

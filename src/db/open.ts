@@ -1,0 +1,26 @@
+import { sql } from "kysely";
+import { messageOf } from "../core/errors.js";
+import { openPostgres } from "./postgres.js";
+import type { Store } from "./store.js";
+
+export interface StoreLocation {
+  databaseUrl?: string;
+  databasePoolSize: number;
+  dataDir: string;
+}
+
+export async function openStore({ databaseUrl, databasePoolSize, dataDir }: StoreLocation): Promise<Store> {
+  // Loaded on demand, so that a PostgreSQL installation never pays for the WebAssembly.
+  if (!databaseUrl) return (await import("./embedded.js")).openEmbedded(dataDir);
+
+  const store = openPostgres(databaseUrl, databasePoolSize);
+  try {
+    const { rows } = await sql<{ version: number }>`
+      select current_setting('server_version_num')::int as version`.execute(store.db);
+    if ((rows[0]?.version ?? 0) < 150_000) throw new Error("Manager needs PostgreSQL 15 or later");
+    return store;
+  } catch (error) {
+    await store.close();
+    throw new Error(`Cannot use the database at DATABASE_URL: ${messageOf((error as Error).cause ?? error)}`);
+  }
+}

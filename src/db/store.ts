@@ -1,0 +1,68 @@
+import { CamelCasePlugin, Kysely, PostgresDialect, type PostgresPool } from "kysely";
+import { ApiError, notFound } from "../core/errors.js";
+import type { Db } from "./tables.js";
+
+/** PostgreSQL or the embedded store. */
+export interface Store {
+  /** For ordinary work. On PostgreSQL a statement fails as UNAVAILABLE after 4 s. */
+  db: Db;
+  /** For work that may rightly take long: migrations, backups, a large tenant's deletion. */
+  bulk: Db;
+  /** For the lease alone, so that a busy pool cannot starve it. */
+  heartbeat: Db;
+  /** Whether other processes may be using the same data. */
+  shared: boolean;
+  poolStats(): { total: number; idle: number; waiting: number };
+  close(): Promise<void>;
+}
+
+export interface Result {
+  rows: unknown[];
+}
+
+/** Sole use of a connection until `release`. Without parameters, `query` takes several statements. */
+export interface Connection {
+  query(sql: string, parameters: unknown[]): Promise<Result>;
+  release(): void;
+}
+
+/** Kysely over any source of connections, with the database's errors turned into ours. */
+export function kyselyOver(connect: () => Promise<Connection>): Db {
+  const pool = {
+    async connect() {
+      const { query, release } = await connect();
+      return {
+        query: (sql: string, parameters: unknown[]) => query(sql, parameters).catch(translate),
+        release,
+      };
+    },
+    async end() {},
+  };
+  // The dialect asks for pg's cursors and row counts too, which nothing here uses.
+  const dialect = new PostgresDialect({ pool: pool as unknown as PostgresPool });
+  return new Kysely({ dialect, plugins: [new CamelCasePlugin({ maintainNestedObjectKeys: true })] });
+}
+
+export const unavailable = (cause: unknown) =>
+  new ApiError("UNAVAILABLE", "The database is unavailable. Try again", {
+    cause,
+    headers: { "retry-after": "1" },
+  });
+
+const conflicts: Record<string, string> = {
+  tenants_name: "A tenant with this name already exists",
+  machine_users_username: "A machine user with this username already exists in the tenant",
+  backends_name: "The machine user already has a backend with this name",
+  triggers_name: "A trigger with this name already exists in the tenant",
+};
+
+/** Lost connection, deadlock, no resources, time-out or shutdown, read-only standby, lock time-out. */
+const TRANSIENT = /^(08|40|53|57|25006|25P03|55P03)/;
+
+function translate(error: Error & { code?: string; constraint?: string }): never {
+  const conflict = conflicts[error.constraint ?? ""];
+  if (conflict) throw new ApiError("ALREADY_EXISTS", conflict);
+  // A foreign key fails when the parent was deleted a moment ago.
+  if (error.code === "23503") throw notFound("Resource");
+  throw TRANSIENT.test(error.code ?? "") ? unavailable(error) : error;
+}
