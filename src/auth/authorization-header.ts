@@ -1,0 +1,21 @@
+import { isUtf8 } from "node:buffer";
+
+export interface Presented {
+  /** Absent for Bearer. */
+  username?: string;
+  secret: string;
+}
+
+/** Reads a Bearer or Basic header. Undefined if it is neither. */
+export function parseAuthorization(header: string): Presented | undefined {
+  const [, scheme, value] = /^(bearer|basic)[ \t]+(\S+)[ \t]*$/i.exec(header) ?? [];
+  if (!scheme || !value) return undefined;
+  if (scheme.length === "bearer".length) return { secret: value };
+
+  if (!/^[A-Za-z0-9+/]+={0,2}$/.test(value)) return undefined;
+  const bytes = Buffer.from(value, "base64");
+  // Python's requests, among others, sends Latin-1.
+  const pair = bytes.toString(isUtf8(bytes) ? "utf8" : "latin1");
+  const colon = pair.indexOf(":");
+  return colon < 0 ? undefined : { username: pair.slice(0, colon), secret: pair.slice(colon + 1) };
+}

@@ -1,0 +1,26 @@
+import { Access } from "../../gen/manager/v1/options_pb.js";
+import { ApiError } from "../core/errors.js";
+import type { Role } from "../db/tables.js";
+import { asMachine, asOperator, type Identity } from "./caller.js";
+
+const highestAccess: Record<Role, Access> = {
+  viewer: Access.VIEWER,
+  editor: Access.EDITOR,
+  admin: Access.INSTANCE_ADMIN,
+};
+
+/** Enforces an RPC's `access` option. Which tenant's rows a caller sees is up to `inReach`. */
+export function authorize(caller: Identity, access: Access): void {
+  if (access === Access.MACHINE) {
+    asMachine(caller);
+    return;
+  }
+  const { role, tenantId } = asOperator(caller);
+  if (access > highestAccess[role]) {
+    const needed = access === Access.EDITOR ? "editor or admin" : "admin";
+    throw new ApiError("FORBIDDEN", `This needs the role ${needed}; the token's role is ${role}`);
+  }
+  if (access === Access.INSTANCE_ADMIN && tenantId !== null) {
+    throw new ApiError("FORBIDDEN", "This needs an admin token that is not bound to a tenant");
+  }
+}

@@ -1,0 +1,12 @@
+import { invalid } from "../core/errors.js";
+
+/** Usernames match by this key, which is made here so that no database locale has a say. */
+export const usernameKey = (username: string) => username.trim().normalize("NFC").toLowerCase();
+
+/** A new username's columns. */
+export function storedUsername(username: string): { username: string; usernameKey: string } {
+  if (username.includes(":"))
+    throw invalid("username cannot hold a colon: Basic authentication ends it there");
+  if (/\p{Cc}/u.test(username)) throw invalid("username cannot hold control characters");
+  return { username, usernameKey: usernameKey(username) };
+}
