@@ -1,0 +1,114 @@
+import { isDeepStrictEqual } from "node:util";
+import { ExecutionService } from "../../gen/manager/v1/execution_pb.js";
+import { audit } from "../audit/record.js";
+import { type Caller, inReach } from "../auth/caller.js";
+import { implement } from "../auth/handlers.js";
+import { isCallable } from "../backends/queries.js";
+import { ApiError, notFound } from "../core/errors.js";
+import { fetchPage } from "../db/page.js";
+import type { Store } from "../db/store.js";
+import type { Db } from "../db/tables.js";
+import type { Queue } from "./delivery/queue.js";
+import { fire } from "./fire.js";
+import { withAttempts, withDeliveries } from "./history.js";
+import { payloadText } from "./payload.js";
+import { getTrigger, lockTrigger } from "./queries.js";
+
+export function executionService({
+  store: { db },
+  queue,
+  onQueued,
+}: {
+  store: Store;
+  queue: Queue;
+  onQueued(): void;
+}) {
+  const executions = (from: Db) => from.selectFrom("executions").selectAll();
+
+  async function queueing<Result>(work: (trx: Db) => Promise<Result>): Promise<Result> {
+    const result = await db.transaction().execute(work);
+    onQueued();
+    return result;
+  }
+
+  return implement(ExecutionService, {
+    async fireTrigger(request, { caller }) {
+      const row = await queueing(async (trx) => {
+        const trigger = await lockTrigger(trx, caller, request.id);
+        const payload = request.payload ? payloadText(request.payload) : trigger.payload;
+        const idempotencyKey = request.idempotencyKey || null;
+        const earlier =
+          idempotencyKey &&
+          (await executions(trx)
+            .where("triggerId", "=", trigger.id)
+            .where("idempotencyKey", "=", idempotencyKey)
+            .executeTakeFirst());
+        if (earlier) {
+          if (!request.payload || isDeepStrictEqual(JSON.parse(payload), JSON.parse(earlier.payload)))
+            return earlier;
+          throw new ApiError("ALREADY_EXISTS", "This idempotencyKey was used with another payload");
+        }
+        if (!trigger.enabled)
+          throw new ApiError("FAILED_PRECONDITION", "The trigger is disabled. Enable it first");
+        await audit(trx, caller, { action: "trigger.fire", resource: trigger });
+        return fire(trx, queue, trigger, {
+          source: "manual",
+          scheduledAt: new Date(),
+          payload,
+          idempotencyKey,
+        });
+      });
+      return { execution: (await withDeliveries(db, [row]))[0] };
+    },
+
+    async listExecutions(request, { caller }) {
+      const { id } = await getTrigger(db, caller, request.triggerId);
+      const { rows, nextPageToken } = await fetchPage(
+        executions(db).where("triggerId", "=", id),
+        request,
+        "desc",
+      );
+      return { executions: await withDeliveries(db, rows), nextPageToken };
+    },
+
+    async getExecution({ id }, { caller }) {
+      const row = await executions(db)
+        .where("id", "=", id)
+        .where(inReach(caller))
+        .executeTakeFirstOrThrow(() => notFound("Execution"));
+      return { execution: (await withDeliveries(db, [row]))[0] };
+    },
+
+    async retryDelivery({ id }, { caller }) {
+      const row = await queueing((trx) => retry(trx, queue, caller, id));
+      return { delivery: (await withAttempts(db, [row]))(row) };
+    },
+  });
+}
+
+async function retry(trx: Db, queue: Queue, caller: Caller, id: string) {
+  const delivery = await trx
+    .updateTable("deliveries")
+    .set({ status: "pending", nextAttemptAt: new Date() })
+    .from("executions")
+    .whereRef("executions.id", "=", "deliveries.executionId")
+    .where("deliveries.id", "=", id)
+    .where(inReach(caller))
+    .returningAll("deliveries")
+    .returning("executions.tenantId")
+    .executeTakeFirstOrThrow(() => notFound("Delivery"));
+  await trx
+    .selectFrom("backends")
+    .select("id")
+    .where("id", "=", delivery.backendId)
+    .where(isCallable())
+    .executeTakeFirstOrThrow(
+      () => new ApiError("FAILED_PRECONDITION", "The backend or its machine user is disabled or deleted"),
+    );
+  await queue.add(trx, [{ deliveryId: id, attempt: delivery.attemptCount + 1, backlog: 0 }]);
+  await audit(trx, caller, {
+    action: "delivery.retry",
+    resource: { ...delivery, name: delivery.backendName },
+  });
+  return delivery;
+}
