@@ -1,0 +1,66 @@
+import type { Agent } from "node:http";
+import { ConnectError, createClient, type Interceptor } from "@connectrpc/connect";
+import { createConnectTransport } from "@connectrpc/connect-node";
+import { AccessTokenService } from "../../gen/manager/v1/access_token_pb.js";
+import { AuditService } from "../../gen/manager/v1/audit_pb.js";
+import { AuthService } from "../../gen/manager/v1/auth_pb.js";
+import { BackendService } from "../../gen/manager/v1/backend_pb.js";
+import { CredentialService } from "../../gen/manager/v1/credential_pb.js";
+import { ErrorDetailSchema, ErrorReason } from "../../gen/manager/v1/errors_pb.js";
+import { ExecutionService } from "../../gen/manager/v1/execution_pb.js";
+import { MachineUserService } from "../../gen/manager/v1/machine_user_pb.js";
+import { TenantService } from "../../gen/manager/v1/tenant_pb.js";
+import { TriggerService } from "../../gen/manager/v1/trigger_pb.js";
+import { retrying } from "./retry.js";
+
+export interface ClientOptions {
+  /** Such as `http://127.0.0.1:8080`. */
+  baseUrl: string;
+  /** Sent as Bearer on every call that has no Authorization header of its own. */
+  token?: string;
+  /** The deadline of a call, with its retries. 5,000 by default. */
+  timeoutMs?: number;
+  /** How often a call that is safe to repeat is tried again. 2 by default. */
+  retries?: number;
+  /** For a private certificate authority, or limits on sockets. Node's global agent by default. */
+  agent?: Agent;
+}
+
+export type ManagerClient = ReturnType<typeof createManagerClient>;
+
+/** A typed client for each service, over binary Connect. */
+export function createManagerClient({ baseUrl, token, timeoutMs = 5000, retries = 2, agent }: ClientOptions) {
+  const transport = createConnectTransport({
+    baseUrl,
+    httpVersion: "1.1",
+    defaultTimeoutMs: timeoutMs,
+    nodeOptions: { agent },
+    interceptors: [...(token ? [bearer(token.trim())] : []), retrying(retries)],
+  });
+  return {
+    auth: createClient(AuthService, transport),
+    tenants: createClient(TenantService, transport),
+    machineUsers: createClient(MachineUserService, transport),
+    credentials: createClient(CredentialService, transport),
+    accessTokens: createClient(AccessTokenService, transport),
+    backends: createClient(BackendService, transport),
+    triggers: createClient(TriggerService, transport),
+    executions: createClient(ExecutionService, transport),
+    audit: createClient(AuditService, transport),
+  };
+}
+
+function bearer(token: string): Interceptor {
+  // Headers would refuse it too, with an error that quotes it.
+  if (!/^[!-~]+$/.test(token)) throw new TypeError("The token holds characters that no token has");
+  return (next) => (request) => {
+    if (!request.header.has("authorization")) request.header.set("authorization", `Bearer ${token}`);
+    return next(request);
+  };
+}
+
+/** Why Manager refused a call. Undefined if the error is not Manager's answer, as when it cannot be reached. */
+export function reasonOf(error: unknown): keyof typeof ErrorReason | undefined {
+  const [detail] = ConnectError.from(error).findDetails(ErrorDetailSchema);
+  return detail && (ErrorReason[detail.reason] as keyof typeof ErrorReason);
+}

@@ -1,0 +1,72 @@
+import { brotliDecompressSync, gunzipSync, inflateSync } from "node:zlib";
+import { ApiError, invalid } from "../core/errors.js";
+import type { Request } from "./exchange.js";
+
+export const MAX_BODY_BYTES = 64 * 1024;
+export const READ_TIMEOUT_MS = 10_000;
+
+const tooLarge = (limit: number) =>
+  new ApiError("PAYLOAD_TOO_LARGE", `The request body is over the limit of ${Math.floor(limit / 1024)} KiB`);
+
+export const tooSlow = () =>
+  new ApiError("REQUEST_TIMEOUT", `The request did not arrive within ${READ_TIMEOUT_MS / 1000} s`);
+
+/** Reads and decompresses a body. After a refusal the rest is discarded, so the client still gets to hear why. */
+export function readBody(request: Request, limit: number): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    if (Number(request.headers["content-length"]) > limit) return reject(tooLarge(limit));
+    const chunks: Buffer[] = [];
+    let size = 0;
+    let settled = false;
+
+    const fail = (error: unknown) => {
+      settled = true;
+      clearTimeout(timer);
+      reject(error);
+    };
+    const timer = setTimeout(() => fail(tooSlow()), READ_TIMEOUT_MS);
+
+    request.on("data", (chunk: Buffer) => {
+      if (settled) return;
+      size += chunk.length;
+      if (size > limit) fail(tooLarge(limit));
+      else chunks.push(chunk);
+    });
+    request.on("end", () => {
+      if (settled) return;
+      // HTTP/2 also ends a stream that the client reset, and half a message can be a valid one.
+      if ("stream" in request && request.aborted) return fail(brokeOff());
+      settled = true;
+      clearTimeout(timer);
+      try {
+        const body = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
+        resolve(decompress(body, request.headers["content-encoding"], limit));
+      } catch (error) {
+        reject(error);
+      }
+    });
+    request.on("close", () => settled || fail(brokeOff()));
+  });
+}
+
+const brokeOff = () => invalid("The request broke off before its body ended");
+
+const decompressors = new Map([
+  ["gzip", gunzipSync],
+  ["deflate", inflateSync],
+  ["br", brotliDecompressSync],
+]);
+
+/** Synchronous, since the limit bounds the work. */
+export function decompress(body: Buffer, encoding: string | undefined, limit: number): Buffer {
+  const name = encoding?.trim().toLowerCase();
+  if (!name || name === "identity" || body.length === 0) return body;
+  const decompressor = decompressors.get(name);
+  if (!decompressor) throw invalid("The request body's encoding must be gzip, deflate, br or identity");
+  try {
+    return decompressor(body, { maxOutputLength: limit });
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === "ERR_BUFFER_TOO_LARGE") throw tooLarge(limit);
+    throw invalid(`The request body is not valid ${name}`);
+  }
+}

@@ -1,0 +1,33 @@
+import { Health } from "../../../gen/health/v1/health_pb.js";
+import type { CallPath } from "../call.js";
+import type { Endpoint } from "../exchange.js";
+import type { Readiness } from "../probes.js";
+import type { Rpc } from "../rpcs.js";
+import { connectAdapter } from "./adapter.js";
+import { serveHealth } from "./health.js";
+import { serveReflection } from "./reflection.js";
+import { fitsShortLane, shortLane } from "./short-lane.js";
+
+/** Every RPC at `/package.Service/Method`, with gRPC's health and reflection services. */
+export function rpcEndpoints(rpcs: Rpc[], calls: CallPath, readiness: Readiness): Map<string, Endpoint> {
+  const services = [...new Set(rpcs.map(({ method }) => method.parent))];
+  const endpoints = connectAdapter((adapter) => {
+    for (const rpc of rpcs) {
+      adapter.unary(
+        rpc,
+        async (read, protocol, exchange) => (await calls.call(rpc, protocol, exchange, read)).reply,
+      );
+    }
+    serveHealth(adapter, services, readiness);
+    serveReflection(adapter, [...services, Health]);
+  });
+
+  for (const rpc of rpcs) {
+    const path = `/${rpc.method.parent.typeName}/${rpc.method.name}`;
+    const adapter = endpoints.get(path) as Endpoint;
+    endpoints.set(path, (exchange) =>
+      fitsShortLane(exchange.request) ? shortLane(rpc, calls, exchange) : adapter(exchange),
+    );
+  }
+  return endpoints;
+}

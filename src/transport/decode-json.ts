@@ -1,0 +1,88 @@
+import { create, type DescMessage, fromJson, type JsonValue, type Message } from "@bufbuild/protobuf";
+import { FieldMaskSchema, timestampFromDate, ValueSchema } from "@bufbuild/protobuf/wkt";
+import { invalid } from "../core/errors.js";
+import { decodeText, quoteName } from "../core/text.js";
+import { parseTime } from "../core/timestamp.js";
+import { type Field, fieldNamed, fieldsOf, typeOf } from "./fields.js";
+import { checkJson } from "./validate.js";
+
+// protobuf-es's own JSON errors quote the value, which may be a token. These name the field instead.
+
+export type Json = Record<string, unknown>;
+
+export const isObject = (json: unknown): json is Json =>
+  typeof json === "object" && json !== null && !Array.isArray(json);
+
+export function parseJson(bytes: Uint8Array): unknown {
+  const text = decodeText(bytes, "The request body");
+  try {
+    return JSON.parse(text);
+  } catch {
+    throw invalid(
+      text.trim() ? "The request body is not valid JSON" : "The request body is empty; send a JSON object",
+    );
+  }
+}
+
+export function parseJsonObject(bytes: Uint8Array): Json {
+  const json = parseJson(bytes);
+  if (isObject(json)) return json;
+  throw invalid("The request body must be a JSON object");
+}
+
+/** Reads a message. A null is a field left out, and an unknown field is refused unless `lenient`. */
+export function decodeJson(schema: DescMessage, json: Json, lenient: boolean): Message {
+  const message: Message & Json = create(schema);
+  for (const name in json) {
+    const field = fieldNamed(schema, name);
+    const value = json[name];
+    if (!field) {
+      if (lenient) continue;
+      const known = fieldsOf(schema).map((each) => each.name);
+      throw invalid(`Unknown field ${quoteName(name)}. The fields are: ${known.join(", ") || "none"}`);
+    }
+    if (value === null || value === undefined) continue;
+    if (!field.list) message[field.key] = decodeValue(field, value, lenient);
+    else if (Array.isArray(value))
+      message[field.key] = value.map((item) => decodeValue(field, item, lenient));
+    else throw invalid(`${field.name} must be an array`);
+  }
+  return message;
+}
+
+/** Gives an update the mask of the keys that were sent, so that `null` and `[]` clear a field. */
+export function withMaskOfKeys(schema: DescMessage, json: Json): Json {
+  const mask = fieldsOf(schema).find(({ kind }) => kind === "mask");
+  if (!mask || json[mask.name] || json[mask.desc.name]) return json;
+  const sent = Object.keys(json).filter((name) => name !== "id" && fieldNamed(schema, name) !== mask);
+  return { ...json, [mask.name]: sent.join(",") };
+}
+
+function decodeValue(field: Field, value: unknown, lenient: boolean): unknown {
+  const { name } = field;
+  switch (field.kind) {
+    case "string":
+      if (typeof value === "string") return value;
+      throw invalid(field.list ? `${name} must hold strings` : `${name} must be a string`);
+    case "bool":
+      if (typeof value === "boolean") return value;
+      throw invalid(`${name} must be true or false`);
+    case "int": {
+      const number = typeof value === "string" && /^-?\d+$/.test(value) ? Number(value) : value;
+      if (typeof number === "number" && (number | 0) === number) return number;
+      throw invalid(`${name} must be a whole number, up to 2147483647`);
+    }
+    case "timestamp":
+      return timestampFromDate(parseTime(typeof value === "string" ? value : "", name));
+    case "json":
+      checkJson(name, value);
+      return fromJson(ValueSchema, value as JsonValue);
+    case "mask":
+      if (typeof value === "string")
+        return create(FieldMaskSchema, { paths: value.split(",").filter(Boolean) });
+      throw invalid(`${name} must be a string of comma-separated field names`);
+    case "message":
+      if (isObject(value)) return decodeJson(typeOf(field), value, lenient);
+      throw invalid(`${name} must be an object`);
+  }
+}

@@ -1,0 +1,66 @@
+import { type DescField, type DescMessage, getOption, ScalarType } from "@bufbuild/protobuf";
+import { type FieldRule, rule } from "../../gen/manager/v1/options_pb.js";
+
+/** The types that a field, or each item of a list, may have. Every transport handles all of them. */
+export type Kind = "string" | "bool" | "int" | "timestamp" | "json" | "mask" | "message";
+
+export interface Field {
+  desc: DescField;
+  /** Its name in JSON and in GraphQL. */
+  name: string;
+  /** Its property in a message. */
+  key: string;
+  kind: Kind;
+  list: boolean;
+  /** Whether the proto marks it `optional`. */
+  optional: boolean;
+  rule: FieldRule;
+}
+
+const kinds: Record<string, Kind> = {
+  [ScalarType.STRING]: "string",
+  [ScalarType.BOOL]: "bool",
+  [ScalarType.INT32]: "int",
+  "google.protobuf.Timestamp": "timestamp",
+  "google.protobuf.Value": "json",
+  "google.protobuf.FieldMask": "mask",
+};
+
+const known = new Map<DescMessage, Field[]>();
+
+export function fieldsOf(message: DescMessage): Field[] {
+  let fields = known.get(message);
+  if (!fields) {
+    fields = message.fields.map(describe);
+    known.set(message, fields);
+  }
+  return fields;
+}
+
+/** Finds a field by its JSON name or its proto name. */
+export const fieldNamed = (message: DescMessage, name: string) =>
+  fieldsOf(message).find((field) => field.name === name || field.desc.name === name);
+
+/** The type of a field whose kind is "message". */
+export const typeOf = ({ desc }: Field) => desc.message as DescMessage;
+
+export function checkSupported(message: DescMessage): void {
+  if (known.has(message)) return;
+  for (const field of fieldsOf(message)) if (field.kind === "message") checkSupported(typeOf(field));
+}
+
+function describe(desc: DescField): Field {
+  const isOurs = desc.message && !desc.message.typeName.startsWith("google.");
+  const kind = isOurs ? "message" : kinds[desc.message?.typeName ?? desc.scalar ?? ""];
+  if (!kind || desc.fieldKind === "map" || desc.oneof)
+    throw new Error(`The type of ${desc} is not supported`);
+  return {
+    desc,
+    name: desc.jsonName,
+    key: desc.localName,
+    kind,
+    list: desc.fieldKind === "list",
+    optional: desc.proto.proto3Optional,
+    rule: getOption(desc, rule),
+  };
+}

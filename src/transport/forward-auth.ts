@@ -1,0 +1,48 @@
+import { create } from "@bufbuild/protobuf";
+import {
+  AuthService,
+  GetIdentityRequestSchema,
+  type GetIdentityResponse,
+} from "../../gen/manager/v1/auth_pb.js";
+import { identityHeaders } from "../client/identity-headers.js";
+import { ApiError } from "../core/errors.js";
+import type { CallPath } from "./call.js";
+import { type Endpoint, type Request, send } from "./exchange.js";
+import type { Rpc } from "./rpcs.js";
+
+export const isForwardAuth = (path: string) =>
+  path === "/api/forward-auth" || path.startsWith("/api/forward-auth/");
+
+/** GetIdentity for proxies that ask with the guarded request's own method, path and headers. */
+export function forwardAuth(rpcs: Rpc[], calls: CallPath): Endpoint {
+  const rpc = rpcs.find(({ method }) => method === AuthService.method.getIdentity) as Rpc;
+
+  return async (exchange) => {
+    // A proxy may pass on Content-Length without the body. The next request would then be taken for it.
+    if (announcesBody(exchange.request)) exchange.response.setHeader("connection", "close");
+    try {
+      const { reply } = await calls.call(rpc, "forward-auth", exchange, () => requirements(exchange.query));
+      send(exchange, 200, identityHeaders(reply as GetIdentityResponse), "");
+    } catch (thrown) {
+      const { status, message, headers } = ApiError.from(thrown);
+      // nginx turns any other 4xx into a 500.
+      throw status === 401 || status >= 500 ? thrown : new ApiError("FORBIDDEN", message, { headers });
+    }
+  };
+}
+
+const announcesBody = ({ httpVersionMajor, headers }: Request) =>
+  httpVersionMajor === 1 && (Number(headers["content-length"]) > 0 || "transfer-encoding" in headers);
+
+/**
+ * Some proxies join the guarded client's query to their own, on either side and even with a second
+ * question mark. Every value counts, so the client can only add to what is required of it.
+ */
+function requirements(query: string) {
+  const request = create(GetIdentityRequestSchema);
+  if (query === "") return request;
+  const parameters = new URLSearchParams(query.replaceAll("?", "&"));
+  request.tenant = parameters.getAll("tenant");
+  request.scope = parameters.getAll("scope").flatMap((scopes) => scopes.split(/[ ,]+/));
+  return request;
+}

@@ -1,0 +1,75 @@
+import { STATUS_CODES } from "node:http";
+import { assertValidSchema } from "graphql";
+import { createHandler } from "graphql-http";
+import { Access } from "../../../gen/manager/v1/options_pb.js";
+import { ApiError, methodNotAllowed } from "../../core/errors.js";
+import { MAX_BODY_BYTES, readBody } from "../body.js";
+import type { CallPath } from "../call.js";
+import { decodeJson, parseJsonObject, withMaskOfKeys } from "../decode-json.js";
+import { encodeJson } from "../encode-json.js";
+import { type Endpoint, type Exchange, send, sendJson } from "../exchange.js";
+import type { Route } from "../rest/routes.js";
+import { formatError } from "./errors.js";
+import { createBudget, parseWithinLimits } from "./limits.js";
+import { buildSchema, type Context } from "./schema.js";
+
+export function graphqlEndpoint(routes: Route[], calls: CallPath): Endpoint {
+  const schema = buildSchema(routes);
+  assertValidSchema(schema);
+
+  function contextOf(exchange: Exchange): Context {
+    const metered = createBudget();
+    return {
+      call: (rpc, json, info) =>
+        metered(info, async () => {
+          const { input, output } = rpc.method;
+          const read = () => decodeJson(input, withMaskOfKeys(input, json), false);
+          return encodeJson(output, (await calls.call(rpc, "graphql", exchange, read)).reply);
+        }),
+    };
+  }
+
+  const handle = createHandler<Exchange, undefined, Context>({
+    schema,
+    context: ({ raw }) => contextOf(raw),
+    parse: (source) => parseWithinLimits(String(source)),
+    formatError,
+    onOperation(_request, _args, result) {
+      // A spent budget fails every field that is left, and the first few say it all.
+      return { ...result, ...(result.errors && { errors: result.errors.slice(0, 100) }) };
+    },
+  });
+
+  async function serve(exchange: Exchange) {
+    const { request, query } = exchange;
+    const { method = "", headers } = request;
+    if (method !== "GET" && method !== "POST") throw methodNotAllowed(["GET", "POST"]);
+    await calls.authenticate(exchange, Access.VIEWER);
+
+    const [text, { status, headers: replyHeaders }] = await handle({
+      method,
+      url: `?${query.replaceAll("?", "%3F")}`,
+      // Any content type is read as JSON, as on REST. GraphQL over HTTP wants a missing one refused.
+      headers: {
+        accept: headers.accept,
+        "content-type": headers["content-type"] ? "application/json" : "none",
+      },
+      body: method === "POST" ? parseJsonObject(await readBody(request, MAX_BODY_BYTES)) : null,
+      raw: exchange,
+      context: undefined,
+    });
+    if (text !== null) return send(exchange, status, { ...replyHeaders }, text);
+    const advice = `${STATUS_CODES[status]}: set Content-Type and Accept to application/json`;
+    sendJson(exchange, status, { errors: [formatError(new Error(advice))] });
+  }
+
+  return async (exchange) => {
+    try {
+      await serve(exchange);
+    } catch (error) {
+      if (!(error instanceof ApiError)) throw error;
+      const errors = [{ message: error.message, extensions: { code: error.reason } }];
+      sendJson(exchange, error.status, { errors }, error.headers);
+    }
+  };
+}

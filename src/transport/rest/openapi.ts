@@ -1,0 +1,143 @@
+import type { DescMessage } from "@bufbuild/protobuf";
+import { Access } from "../../../gen/manager/v1/options_pb.js";
+import { reasons } from "../../core/errors.js";
+import { VERSION } from "../../core/version.js";
+import { commentOf } from "../comments.js";
+import type { Json } from "../decode-json.js";
+import { isAlwaysPresent } from "../encode-json.js";
+import { type Field, fieldsOf, type Kind, typeOf } from "../fields.js";
+import type { Route } from "./routes.js";
+
+const scalars: Record<Exclude<Kind, "message">, Json> = {
+  string: { type: "string" },
+  bool: { type: "boolean" },
+  int: { type: "integer", format: "int32" },
+  timestamp: { type: "string", format: "date-time" },
+  json: {},
+  mask: { type: "string" },
+};
+
+const securitySchemes = {
+  machineToken: { type: "http", scheme: "bearer", description: "A machine user's token, `muser_…`." },
+  machineBasic: {
+    type: "http",
+    scheme: "basic",
+    description: "A machine user's username with a password or token.",
+  },
+  personalAccessToken: { type: "http", scheme: "bearer", description: "An operator's token, `pfy_…`." },
+};
+
+const errorSchema = {
+  type: "object",
+  required: ["error", "code", "status"],
+  properties: {
+    error: { type: "string", description: "What went wrong, for people." },
+    code: { type: "string", enum: Object.keys(reasons), description: "What went wrong, for programs." },
+    status: { type: "integer", description: "The HTTP status." },
+  },
+};
+
+const content = (schema: Json) => ({ "application/json": { schema } });
+
+export function buildOpenApi(routes: Route[]): Json {
+  const schemas: Record<string, Json> = { Error: errorSchema };
+  const paths: Record<string, Json> = {};
+
+  function reference(message: DescMessage, build: () => Json): Json {
+    if (!schemas[message.name]) {
+      const schema = { type: "object", description: commentOf(message) };
+      // Entered before it is built, in case the message contains itself.
+      schemas[message.name] = schema;
+      Object.assign(schema, build());
+    }
+    return { $ref: `#/components/schemas/${message.name}` };
+  }
+
+  const object = (fields: Field[], isRequired: (field: Field) => boolean, schemaOf = fieldSchema) => ({
+    required: fields.filter(isRequired).map(({ name }) => name),
+    properties: Object.fromEntries(
+      fields.map((field) => [field.name, { ...schemaOf(field), description: commentOf(field.desc) }]),
+    ),
+  });
+
+  const replySchema = (message: DescMessage) =>
+    reference(message, () =>
+      object(fieldsOf(message), (field) => isAlwaysPresent(field) || field.name === "id"),
+    );
+
+  function fieldSchema(field: Field): Json {
+    const { id, oneOf, maxLength } = field.rule;
+    const item = {
+      ...(field.kind === "message" ? replySchema(typeOf(field)) : scalars[field.kind]),
+      ...(id && { format: "uuid" }),
+      ...(oneOf.length > 0 && { enum: oneOf }),
+      ...(maxLength > 0 && { maxLength }),
+    };
+    return field.list ? { type: "array", items: item } : item;
+  }
+
+  /** In a PATCH, null clears a time. */
+  const patchSchema = (field: Field) =>
+    field.kind === "timestamp" ? { ...scalars.timestamp, type: ["string", "null"] } : fieldSchema(field);
+
+  function requestBody({ rpc, verb, body, bodyFields }: Route) {
+    if (!body) return undefined;
+    const fields = bodyFields.filter(({ kind }) => kind !== "mask");
+    const isRequired = ({ rule, optional }: Field) => rule.required && !optional;
+    const whole = () => ({
+      ...object(fields, isRequired, verb === "PATCH" ? patchSchema : fieldSchema),
+      additionalProperties: rpc.lenient,
+    });
+    const schema = body === "*" ? reference(rpc.method.input, whole) : fieldSchema(body);
+    return { required: verb !== "POST" || fields.some(isRequired), content: content(schema) };
+  }
+
+  const parameter = (place: "path" | "query") => (field: Field) => ({
+    name: field.name,
+    in: place,
+    required: field.rule.required || place === "path",
+    description: commentOf(field.desc),
+    schema: fieldSchema(field),
+  });
+
+  function operation(route: Route): Json {
+    const { method, access, successStatus } = route.rpc;
+    const reply = content(
+      route.responseField ? fieldSchema(route.responseField) : replySchema(method.output),
+    );
+    const isUpsert = successStatus !== 200 && method.idempotency !== 0;
+    return {
+      operationId: method.localName,
+      tags: [method.parent.name],
+      description: commentOf(method),
+      security: securityOf(access),
+      parameters: [...route.pathFields.map(parameter("path")), ...route.queryFields.map(parameter("query"))],
+      requestBody: requestBody(route),
+      responses: {
+        ...(isUpsert && { 200: { description: "It existed already.", content: reply } }),
+        [successStatus]: { description: commentOf(method.output), content: reply },
+        default: { description: "An error.", content: content({ $ref: "#/components/schemas/Error" }) },
+      },
+    };
+  }
+
+  for (const route of routes) {
+    let index = 0;
+    const path = route.path.replace(/\{.*?\}/g, () => `{${route.pathFields[index++]?.name}}`);
+    paths[path] = { ...paths[path], [route.verb.toLowerCase()]: operation(route) };
+  }
+  const services = new Set(routes.map(({ rpc }) => rpc.method.parent));
+  return {
+    openapi: "3.1.0",
+    info: { title: "Manager", version: VERSION, description: "Machine user authentication and triggers." },
+    tags: [...services].map((service) => ({ name: service.name, description: commentOf(service) })),
+    paths,
+    components: { schemas, securitySchemes },
+  };
+}
+
+function securityOf(access: Access): Json[] {
+  if (access === Access.PUBLIC) return [];
+  if (access === Access.MACHINE) return [{ machineToken: [] }, { machineBasic: [] }];
+  return [{ personalAccessToken: [Access[access].toLowerCase()] }];
+}

@@ -1,0 +1,81 @@
+import { randomBytes } from "node:crypto";
+import type { Logger } from "pino";
+import type { Implementation } from "../auth/handlers.js";
+import { looksLikeToken } from "../auth/tokens.js";
+import { ApiError } from "../core/errors.js";
+import type { CallPath } from "./call.js";
+import { rpcEndpoints } from "./connect/endpoints.js";
+import {
+  type Endpoint,
+  type Exchange,
+  errorBody,
+  type Request,
+  type Response,
+  sendJson,
+} from "./exchange.js";
+import { forwardAuth, isForwardAuth } from "./forward-auth.js";
+import { graphqlEndpoint } from "./graphql/endpoint.js";
+import { getOnly, type MetricsSource, probeEndpoints, type Readiness } from "./probes.js";
+import { restGateway } from "./rest/gateway.js";
+import { buildOpenApi } from "./rest/openapi.js";
+import { loadRoutes } from "./rest/routes.js";
+import { loadRpcs } from "./rpcs.js";
+
+interface Options {
+  implementations: Implementation[];
+  calls: CallPath;
+  readiness: Readiness;
+  metrics: MetricsSource;
+  log: Logger;
+}
+
+/** The server's request listener: it picks a transport by path. */
+export function createRouter({ implementations, calls, readiness, metrics, log }: Options) {
+  const rpcs = loadRpcs(implementations);
+  const routes = loadRoutes(rpcs);
+  const openApi = buildOpenApi(routes);
+  const rest = restGateway(routes, calls);
+  const forward = forwardAuth(rpcs, calls);
+
+  const byPath = rpcEndpoints(rpcs, calls, readiness);
+  const pages: Record<string, Endpoint> = {
+    ...probeEndpoints(readiness, metrics),
+    "/query": graphqlEndpoint(routes, calls),
+    "/openapi.json": getOnly((exchange) => sendJson(exchange, 200, openApi)),
+  };
+  for (const [path, endpoint] of Object.entries(pages)) byPath.set(path, endpoint).set(`${path}/`, endpoint);
+
+  return async (request: Request, response: Response): Promise<void> => {
+    const exchange = exchangeOf(request, response);
+    const { path, id } = exchange;
+    try {
+      await (byPath.get(path) ?? (isForwardAuth(path) ? forward : rest))(exchange);
+    } catch (thrown) {
+      const error = ApiError.from(thrown);
+      if (error !== thrown) log.error({ requestId: id, err: thrown }, "request failed");
+      if (response.headersSent) response.destroy();
+      else sendJson(exchange, error.status, errorBody(error), error.headers);
+    }
+  };
+}
+
+const idPrefix = randomBytes(6).toString("hex");
+let count = 0;
+
+function exchangeOf(request: Request, response: Response): Exchange {
+  const given = request.headers["x-request-id"];
+  const isUsable = typeof given === "string" && /^[\w.:=-]{1,128}$/.test(given) && !looksLikeToken(given);
+  const id = isUsable ? given : `${idPrefix}-${(++count).toString(36)}`;
+
+  const target = request.url ?? "";
+  // HTTP/1.1 lets a client put the scheme and host before the path.
+  const url = target.startsWith("/") ? target : target.replace(/^https?:\/\/[^/?]*/i, "");
+  const mark = url.indexOf("?");
+  return {
+    request,
+    response,
+    id,
+    path: mark < 0 ? url : url.slice(0, mark),
+    query: mark < 0 ? "" : url.slice(mark + 1),
+  };
+}
