@@ -1,0 +1,45 @@
+import { join } from "node:path";
+import type { Command } from "commander";
+import { readNote } from "../../server/data-dir.js";
+import { definitions, readSetting, type Settings } from "../../server/settings.js";
+import { withSettings } from "../arguments.js";
+import { print } from "../output.js";
+
+export function addServe(program: Command): void {
+  withSettings(program.command("serve", { isDefault: true }), Object.keys(definitions) as (keyof Settings)[])
+    .description("run the server (the default command)")
+    .allowExcessArguments()
+    .action(async (_options, command: Command) => {
+      if (command.args.length > 0) program.error(`error: unknown command '${command.args[0]}'`);
+      const options = command.optsWithGlobals();
+      // Listening from the start, so that a signal during start-up is a clean stop too. A repeat changes
+      // nothing: under npm, one Ctrl-C arrives twice.
+      const signalled = new Promise((resolve) => process.on("SIGTERM", resolve).on("SIGINT", resolve));
+
+      const { startServer } = await import("../../server/index.js");
+      const { url, newTenantId, stop } = await startServer(options);
+      print(`Manager is listening on ${url}`);
+      if (newTenantId) print(await welcome(url, newTenantId, readSetting("dataDir", options)));
+
+      await signalled;
+      await stop();
+      // A socket to a database that has stopped answering would keep the process alive.
+      process.exit(0);
+    });
+}
+
+/** The token itself is not printed, because standard output often ends up in a log. */
+async function welcome(url: string, tenantId: string, dataDir: string): Promise<string> {
+  const file = join(dataDir.startsWith("/") ? "" : process.cwd(), dataDir, "admin-token");
+  const isSaved = (await readNote(dataDir, "admin-token")) !== undefined;
+  const token = isSaved ? `$(cat '${file.replaceAll("'", "'\\''")}')` : "$MANAGER_BOOTSTRAP_TOKEN";
+  return `
+Created the tenant "default" (${tenantId}) and an admin token${isSaved ? `, saved in ${file}` : ""}.
+To create a machine user and check its token, paste this into another terminal:
+
+  TOKEN=$(curl -s ${url}/api/tenants/${tenantId}/machine-users \\
+    -H "Authorization: Bearer ${token}" \\
+    -d '{"name": "My service", "username": "my-service"}' | grep -o 'muser_[0-9A-Za-z]\\{49\\}')
+  curl ${url}/api/machine/check -H "Authorization: Bearer $TOKEN"
+`;
+}

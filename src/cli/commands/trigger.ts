@@ -1,0 +1,106 @@
+import type { Command } from "commander";
+import { TriggerSchema } from "../../../gen/manager/v1/trigger_pb.js";
+import { collect, maskOf, PAYLOAD, payloadOf } from "../arguments.js";
+import { allPages } from "../pages.js";
+import { remote, type Session } from "../session.js";
+import { addExecutionCommands } from "./execution.js";
+
+interface Flags {
+  name?: string;
+  cron?: string;
+  timeZone?: string;
+  runKey?: string;
+  description?: string;
+  payload?: string;
+  backend?: string[];
+  enabled?: boolean;
+}
+
+const withFields = (command: Command) =>
+  command
+    .option("--cron <schedule>", 'five fields, or six with seconds first; "" for on demand only')
+    .option("--time-zone <zone>", "the IANA time zone of the schedule (default: UTC)")
+    .option("--run-key <key>", "a word that tells receivers what to run")
+    .option("--description <text>", "what it is for")
+    .option(...PAYLOAD)
+    .option("--backend <backend>", 'send it only to this backend; repeat for more, or "" for all', collect);
+
+const fieldsOf = async ({ find }: Session, { payload, backend, ...others }: Flags) => ({
+  ...others,
+  payload: await payloadOf(payload),
+  backendIds: backend && (await Promise.all(backend.map(find.backend))),
+});
+
+async function update(session: Session, which: string, flags: Flags) {
+  const { timeZone, runKey, backend, ...others } = flags;
+  const updateMask = maskOf({ ...others, time_zone: timeZone, run_key: runKey, backend_ids: backend });
+  const request = { id: await session.find.trigger(which), updateMask, ...(await fieldsOf(session, flags)) };
+  session.output.one(TriggerSchema, (await session.client.triggers.updateTrigger(request)).trigger);
+}
+
+export function addTrigger(program: Command): void {
+  const trigger = program.command("trigger").description("manage and fire triggers");
+
+  withFields(trigger.command("create <name>"))
+    .description("create a trigger")
+    .action(
+      remote(async (session, name: string, flags: Flags) => {
+        const request = {
+          ...(await fieldsOf(session, flags)),
+          name,
+          tenantId: await session.find.currentTenant(),
+        };
+        session.output.one(TriggerSchema, (await session.client.triggers.createTrigger(request)).trigger);
+      }),
+    );
+
+  trigger
+    .command("list")
+    .description("list a tenant's triggers")
+    .action(
+      remote(async ({ client, output, find }) => {
+        const tenantId = await find.currentTenant();
+        const triggers = await allPages("triggers", (page) =>
+          client.triggers.listTriggers({ ...page, tenantId }),
+        );
+        output.list(TriggerSchema, triggers, ["id", "name", "cron", "timeZone", "enabled", "nextRunAt"]);
+      }),
+    );
+
+  trigger
+    .command("get <trigger>")
+    .description("show a trigger")
+    .action(
+      remote(async ({ client, output, find }, which: string) => {
+        output.one(
+          TriggerSchema,
+          (await client.triggers.getTrigger({ id: await find.trigger(which) })).trigger,
+        );
+      }),
+    );
+
+  withFields(trigger.command("update <trigger>").option("--name <name>", "its new name"))
+    .description("change a trigger")
+    .action(remote(update));
+
+  trigger
+    .command("enable <trigger>")
+    .description("let a trigger fire again")
+    .action(remote((session, which: string) => update(session, which, { enabled: true })));
+
+  trigger
+    .command("disable <trigger>")
+    .description("keep a trigger from firing")
+    .action(remote((session, which: string) => update(session, which, { enabled: false })));
+
+  trigger
+    .command("delete <trigger>")
+    .description("delete a trigger with its history")
+    .action(
+      remote(async ({ client, find, remove }, which: string) => {
+        await remove(`the trigger "${which}"`, await find.trigger(which), client.triggers.deleteTrigger);
+      }),
+    );
+
+  addExecutionCommands(trigger);
+}

@@ -1,0 +1,27 @@
+import { ConnectError } from "@connectrpc/connect";
+import { CommanderError } from "commander";
+import { reasonOf } from "../client/index.js";
+import { ApiError, messageOf } from "../core/errors.js";
+import { tell } from "./output.js";
+
+export const EXIT_CODES_HELP = `
+Exit codes:
+  0 done   1 failed   2 bad usage or input   3 not allowed   4 not found   5 server or database unreachable`;
+
+const exitCodes: Record<string, number> = {
+  INVALID_REQUEST: 2,
+  PAYLOAD_TOO_LARGE: 2,
+  MISSING_CREDENTIALS: 3,
+  INVALID_CREDENTIALS: 3,
+  FORBIDDEN: 3,
+  NOT_FOUND: 4,
+  UNAVAILABLE: 5,
+};
+
+/** Says what went wrong, and returns the exit code. */
+export function report(error: unknown): number {
+  // Commander has printed its own.
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+  tell(`error: ${error instanceof ConnectError ? error.rawMessage : messageOf(error)}`);
+  return exitCodes[(error instanceof ApiError ? error.reason : reasonOf(error)) ?? ""] ?? 1;
+}

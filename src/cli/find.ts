@@ -1,0 +1,95 @@
+import type { ManagerClient } from "../client/index.js";
+import { ApiError, invalid } from "../core/errors.js";
+import { isUuid } from "../core/text.js";
+import { allPages } from "./pages.js";
+
+type Match = { id: string };
+
+/** Turns names into ids. An id passes through without a call. */
+export function createFinder(client: ManagerClient, chosenTenant: string | undefined) {
+  const idOf = async (what: string, name: string, search: () => Promise<Match[]>) => {
+    if (isUuid(name)) return name.toLowerCase();
+    // An empty filter would match everything.
+    if (name.trim() === "") throw invalid(`The ${what}'s name is empty`);
+    return onlyMatch(what, name, await search());
+  };
+
+  const credentialsOf = (machineUserId: string) =>
+    allPages("credentials", (page) => client.credentials.listCredentials({ ...page, machineUserId }));
+
+  const tenant = (name: string) =>
+    idOf("tenant", name, async () => (await client.tenants.listTenants({ name })).tenants);
+
+  /** The tenant that `--tenant` names, if it was given. */
+  const chosen = async () => (chosenTenant === undefined ? undefined : tenant(chosenTenant));
+
+  async function current(): Promise<string> {
+    if (chosenTenant !== undefined) return tenant(chosenTenant);
+    let { tenants } = await client.tenants.listTenants({ pageSize: 2 });
+    if (tenants.length > 1) ({ tenants } = await client.tenants.listTenants({ name: "default" }));
+    if (!tenants[0]) throw invalid("Name a tenant with --tenant or MANAGER_TENANT");
+    return tenants[0].id;
+  }
+
+  async function tokens() {
+    const tenantId = await chosen();
+    return allPages("personalAccessTokens", (page) =>
+      client.accessTokens.listPersonalAccessTokens({ ...page, tenantId }),
+    );
+  }
+
+  return {
+    tenant,
+    chosenTenant: chosen,
+    currentTenant: current,
+
+    machineUser: (name: string) =>
+      idOf("machine user", name, async () => {
+        const tenantId = await current();
+        const { machineUsers } = await client.machineUsers.listMachineUsers({ tenantId, username: name });
+        if (machineUsers.length > 0) return machineUsers;
+        return (await client.machineUsers.listMachineUsers({ tenantId, name })).machineUsers;
+      }),
+
+    credentialsOf,
+
+    /** Searched for even by id, so that it is this machine user's. */
+    async credential(machineUserId: string, name: string) {
+      const all = await credentialsOf(machineUserId);
+      const matches = all.filter(
+        (each) => name !== "" && [each.id, each.name, each.tokenPrefix].includes(name),
+      );
+      return onlyMatch("credential", name, matches);
+    },
+
+    tokens,
+
+    token: (name: string) =>
+      idOf("token", name, async () =>
+        (await tokens()).filter(
+          (each) => each.name.toLowerCase() === name.toLowerCase() || each.tokenPrefix === name,
+        ),
+      ),
+
+    backend: (name: string) =>
+      idOf(
+        "backend",
+        name,
+        async () => (await client.backends.listBackends({ tenantId: await current(), name })).backends,
+      ),
+
+    trigger: (name: string) =>
+      idOf(
+        "trigger",
+        name,
+        async () => (await client.triggers.listTriggers({ tenantId: await current(), name })).triggers,
+      ),
+  };
+}
+
+function onlyMatch(what: string, name: string, matches: Match[]): string {
+  const shown = name.replace(/^((muser|pfy)_.{6}).+/s, "$1…");
+  if (!matches[0]) throw new ApiError("NOT_FOUND", `There is no ${what} "${shown}"`);
+  if (matches.length === 1) return matches[0].id;
+  throw invalid(`More than one ${what} is "${shown}". Give an id: ${matches.map(({ id }) => id).join(", ")}`);
+}

@@ -1,0 +1,58 @@
+#!/usr/bin/env node
+import { Command, Option } from "commander";
+import { VERSION } from "../core/version.js";
+import { addAudit } from "./commands/audit.js";
+import { addBackend } from "./commands/backend.js";
+import { addBackup } from "./commands/backup.js";
+import { addListen } from "./commands/listen.js";
+import { addMachineUser } from "./commands/machine-user.js";
+import { addServe } from "./commands/serve.js";
+import { addTenant } from "./commands/tenant.js";
+import { addToken } from "./commands/token.js";
+import { addTrigger } from "./commands/trigger.js";
+import { EXIT_CODES_HELP, report } from "./failure.js";
+
+const program = new Command("manager")
+  .description("Authenticates machine users, and calls their backends when triggers fire.")
+  .version(VERSION)
+  .addOption(new Option("--url <url>", "the server; by default, the local one").env("MANAGER_URL"))
+  .addOption(
+    new Option("--token <token>", "who to act as; by default, the local admin-token").env("MANAGER_TOKEN"),
+  )
+  .addOption(
+    new Option("-t, --tenant <tenant>", 'a name or id; by default, the only one or "default"').env(
+      "MANAGER_TENANT",
+    ),
+  )
+  .option(
+    "--data-dir <path>",
+    "holds the embedded store and admin-token (default: ./data, env: MANAGER_DATA_DIR)",
+  )
+  .option("--json", "print JSON instead of a table")
+  .option("-y, --yes", "do not ask before a delete")
+  .configureHelp({ showGlobalOptions: true })
+  .showHelpAfterError("Add --help for usage.")
+  .addHelpText("after", EXIT_CODES_HELP)
+  .helpCommand(true)
+  .exitOverride();
+
+for (const add of [
+  addServe,
+  addTenant,
+  addMachineUser,
+  addToken,
+  addBackend,
+  addTrigger,
+  addListen,
+  addAudit,
+  addBackup,
+]) {
+  add(program);
+}
+
+// A reader that has seen enough, such as `head`, is no failure.
+process.stdout.on("error", () => {});
+
+await program.parseAsync().catch((error) => {
+  process.exitCode = report(error);
+});

@@ -1,0 +1,77 @@
+import type { DescMessage } from "@bufbuild/protobuf";
+import type { Json } from "../transport/decode-json.js";
+import { encodeJson } from "../transport/encode-json.js";
+
+/** Spells out control and direction characters, so that users' text cannot drive the terminal. Valid in JSON too. */
+export const printable = (text: string) =>
+  text.replace(
+    /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu,
+    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+
+const byLine = (text: string) => text.split("\n").map(printable).join("\n");
+
+/** A result, on standard output. */
+export const print = (text: string) => void process.stdout.write(`${byLine(text)}\n`);
+
+/** A remark, on standard error, where a pipe does not take it for a result. */
+export const tell = (text: string) => void process.stderr.write(`${byLine(text)}\n`);
+
+export const printJson = (json: unknown) => print(JSON.stringify(json, null, 2));
+
+function cell(value: unknown): string {
+  if (Array.isArray(value)) return value.map(cell).join(",") || "-";
+  return printable(typeof value === "object" ? JSON.stringify(value) : String(value ?? "-"));
+}
+
+function printGrid(grid: string[][]): void {
+  const widthOf = (column: number) =>
+    grid.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), 0);
+  const widths = (grid[0] ?? []).map((_, column) => widthOf(column));
+  const line = (row: string[]) => row.map((text, column) => text.padEnd(widths[column] ?? 0)).join("  ");
+  print(grid.map((row) => line(row).trimEnd()).join("\n"));
+}
+
+export function printTable(rows: Json[], columns: string[]): void {
+  const heading = columns.map((name) => name.replace(/[A-Z]/g, " $&").toUpperCase());
+  printGrid([heading, ...rows.map((row) => columns.map((name) => cell(row[name])))]);
+}
+
+/** Shows replies as tables, or as the JSON that REST gives. */
+export function createOutput(asJson: boolean) {
+  return {
+    asJson,
+
+    one(schema: DescMessage, message: Json = {}): void {
+      const json = encodeJson(schema, message);
+      if (asJson) printJson(json);
+      else printGrid(flatten(schema, json));
+    },
+
+    list(schema: DescMessage, messages: Json[], columns: string[]): void {
+      const rows = messages.map((message) => encodeJson(schema, message));
+      if (asJson) printJson(rows);
+      else printTable(rows, columns);
+    },
+
+    /** A reply that may hold a new token. */
+    withToken(schema: DescMessage, message: Json, token: string): void {
+      this.one(schema, message);
+      if (token && !asJson) tell("\nSave the token now. It is not shown again.");
+    },
+
+    deleted(what: string, id: string): void {
+      if (asJson) printJson({ id, deleted: true });
+      else print(`Deleted ${printable(what)}.`);
+    },
+  };
+}
+
+/** A row for each field, with those of a wrapped resource in its place. */
+const flatten = (schema: DescMessage, json: Json): string[][] =>
+  schema.fields.flatMap(({ jsonName, message, fieldKind }) => {
+    const value = json[jsonName];
+    if (value === undefined) return [];
+    const isResource = fieldKind === "message" && message.file === schema.file;
+    return isResource ? flatten(message, value as Json) : [[jsonName, cell(value)]];
+  });

@@ -1,0 +1,73 @@
+import { ConnectError } from "@connectrpc/connect";
+import type { Command } from "commander";
+import { createManagerClient, reasonOf } from "../client/index.js";
+import { MINUTE } from "../core/duration.js";
+import { ApiError, invalid } from "../core/errors.js";
+import { readNote } from "../server/data-dir.js";
+import { readSetting } from "../server/settings.js";
+import { createFinder } from "./find.js";
+import { createOutput } from "./output.js";
+import { confirm } from "./prompt.js";
+
+interface GlobalOptions {
+  url?: string;
+  token?: string;
+  tenant?: string;
+  dataDir?: string;
+  json?: boolean;
+  yes?: boolean;
+}
+
+export type Session = Awaited<ReturnType<typeof connect>>;
+
+async function connect(options: GlobalOptions) {
+  const dataDir = readSetting("dataDir", options);
+  const localUrl = (await readNote(dataDir, "url")) ?? `http://127.0.0.1:${readSetting("port", {})}`;
+  const baseUrl = options.url || localUrl;
+  if (!/^https?:\/\//.test(baseUrl) || !URL.canParse(baseUrl))
+    throw invalid("MANAGER_URL (--url) must be an http or https URL");
+
+  // The local admin token is never sent to another machine unasked.
+  const { hostname } = new URL(baseUrl);
+  const isLocal = baseUrl === localUrl || /^(localhost|127\.[\d.]+|\[::1\])$/.test(hostname);
+  const token = options.token || (isLocal ? await readNote(dataDir, "admin-token") : undefined);
+  if (!token) {
+    const where = isLocal ? `, or run this where the server keeps ${dataDir}/admin-token` : "";
+    throw new ApiError("MISSING_CREDENTIALS", `No token. Set MANAGER_TOKEN${where}`);
+  }
+
+  const client = createManagerClient({ baseUrl, token, timeoutMs: 5 * MINUTE });
+  const output = createOutput(options.json ?? false);
+  return {
+    baseUrl,
+    client,
+    output,
+    find: createFinder(client, options.tenant),
+    /** Asks first, unless `--yes` was given. */
+    async remove(
+      what: string,
+      id: string,
+      call: (request: { id: string }) => Promise<unknown>,
+    ): Promise<void> {
+      if (!options.yes) await confirm(`delete ${what}`);
+      await call({ id });
+      output.deleted(what, id);
+    },
+  };
+}
+
+/** A command's action that talks to the server. It gets the session, then its arguments, then its options. */
+export const remote = <Args extends unknown[]>(action: (session: Session, ...args: Args) => Promise<void>) =>
+  async function (this: Command, ...args: Args): Promise<void> {
+    const session = await connect(this.optsWithGlobals());
+    try {
+      await action(session, ...args);
+    } catch (error) {
+      if (!(error instanceof ConnectError) || reasonOf(error)) throw error;
+      const { origin } = new URL(session.baseUrl);
+      throw new ApiError(
+        "UNAVAILABLE",
+        `No Manager answers at ${origin} (${error.rawMessage}). Start one, or set MANAGER_URL`,
+      );
+    }
+  };

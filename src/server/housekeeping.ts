@@ -1,0 +1,24 @@
+import { sql } from "kysely";
+import type { Logger } from "pino";
+import { pruneAudit } from "../audit/prune.js";
+import { fromNow, MINUTE } from "../core/duration.js";
+import { type Loop, repeat } from "../core/repeat.js";
+import type { Store } from "../db/store.js";
+import { pruneHistory } from "../triggers/history.js";
+import type { Settings } from "./settings.js";
+
+/** Deletes what has outlived its retention, and does for the embedded store what PostgreSQL does by itself. */
+export function startHousekeeping({ db, shared }: Store, settings: Settings, log: Logger): Loop {
+  const { historyRetention, auditRetention } = settings;
+  const pauseMs = Math.min(MINUTE, historyRetention, auditRetention ?? MINUTE);
+  return repeat({ name: "housekeeping", pauseMs, log }, async () => {
+    if (await pruneHistory(db, fromNow(-historyRetention))) return true;
+    if (auditRetention && (await pruneAudit(db, fromNow(-auditRetention)))) return true;
+    if (!shared) {
+      // PGlite has no background processes. Without these, dead rows and the write-ahead log pile up.
+      await sql`vacuum`.execute(db);
+      await sql`checkpoint`.execute(db);
+    }
+    return false;
+  });
+}

@@ -1,0 +1,75 @@
+import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
+import type { Authenticator } from "../auth/authenticator.js";
+import type { Store } from "../db/store.js";
+import type { Finished } from "../transport/call.js";
+
+/** Every label takes its values from a fixed set: no tenant, user or path. */
+export function createMetrics(store: Store, { cache, lease, bcrypt }: Authenticator) {
+  const registry = new Registry();
+  const registers = [registry];
+  collectDefaultMetrics({ register: registry });
+
+  function gauge(name: string, help: string, read: () => number) {
+    const metric: Gauge = new Gauge({ name, help, registers, collect: () => metric.set(read()) });
+  }
+  function counter(name: string, help: string, read: () => number) {
+    const collect = () => {
+      metric.reset();
+      metric.inc(read());
+    };
+    const metric: Counter = new Counter({ name, help, registers, collect });
+  }
+
+  counter("manager_cache_hits_total", "Credentials answered from the cache.", () => cache.stats.hits);
+  counter("manager_cache_misses_total", "Credentials not found in the cache.", () => cache.stats.misses);
+  gauge("manager_cache_entries", "Credentials in the cache.", cache.size);
+  gauge(
+    "manager_lease_age_seconds",
+    "Time since the last good read of the revocation log began.",
+    () => lease.ageMs() / 1000,
+  );
+  counter("manager_bcrypt_runs_total", "Passwords hashed or compared.", () => bcrypt.stats.runs);
+  gauge(
+    "manager_bcrypt_queue",
+    "Passwords being or waiting to be hashed or compared.",
+    () => bcrypt.stats.queued,
+  );
+  gauge("manager_pool_connections", "Open database connections.", () => store.poolStats().total);
+  gauge(
+    "manager_pool_idle_connections",
+    "Open database connections not in use.",
+    () => store.poolStats().idle,
+  );
+  gauge("manager_pool_waiting", "Queries waiting for a connection.", () => store.poolStats().waiting);
+
+  const calls = new Histogram({
+    name: "manager_call_duration_seconds",
+    help: "Calls by RPC and outcome. The outcome is OK or an error code.",
+    labelNames: ["rpc", "outcome"],
+    buckets: [0.0005, 0.002, 0.01, 0.05, 0.25, 1, 5],
+    registers,
+  });
+  const attempts = new Counter({
+    name: "manager_delivery_attempts_total",
+    help: "Delivery attempts by result: succeeded, retrying or failed.",
+    labelNames: ["result"],
+    registers,
+  });
+  const lag = new Histogram({
+    name: "manager_delivery_lag_seconds",
+    help: "How long after its due time an attempt began.",
+    buckets: [0.05, 0.25, 1, 5, 30, 300],
+    registers,
+  });
+
+  return {
+    registry,
+    observeCall({ rpc, error, ms }: Finished): void {
+      calls.observe({ rpc: rpc.name, outcome: error?.reason ?? "OK" }, ms / 1000);
+    },
+    observeAttempt(result: string, lagMs: number): void {
+      attempts.inc({ result });
+      lag.observe(lagMs / 1000);
+    },
+  };
+}

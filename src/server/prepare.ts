@@ -1,0 +1,37 @@
+import { insertAccessToken } from "../access-tokens/queries.js";
+import { SYSTEM } from "../audit/record.js";
+import { resealSecrets, type Vault } from "../backends/vault.js";
+import { messageOf } from "../core/errors.js";
+import { migrate } from "../db/migrate.js";
+import type { Db } from "../db/tables.js";
+import { insertTenant } from "../tenants/queries.js";
+import { saveAdminToken } from "./data-dir.js";
+import type { Settings } from "./settings.js";
+
+/** Readies the database in one transaction. On a first start, returns the id of the tenant `default`. */
+export const prepareDatabase = (db: Db, vault: Vault, settings: Settings) =>
+  db.transaction().execute(async (trx) => {
+    await migrate(trx);
+    await resealSecrets(trx, vault);
+    // The last admin token cannot be deleted, so only a new database has none.
+    const isNew = !(await trx.selectFrom("accessTokens").select("id").limit(1).executeTakeFirst());
+    return isNew ? bootstrap(trx, settings) : undefined;
+  });
+
+async function bootstrap(trx: Db, { dataDir, bootstrapToken }: Settings): Promise<string> {
+  const tenant = await insertTenant(trx, SYSTEM, "default");
+  const { token } = await insertAccessToken(
+    trx,
+    SYSTEM,
+    { name: "bootstrap", role: "admin" },
+    bootstrapToken,
+  );
+  // Saved before the commit: a crash between the two then costs a token that opens nothing, not the only one that does.
+  await saveAdminToken(dataDir, token).catch((error) => {
+    if (bootstrapToken) return;
+    throw new Error(
+      `Cannot save the admin token (${messageOf(error)}). Set MANAGER_DATA_DIR or MANAGER_BOOTSTRAP_TOKEN.`,
+    );
+  });
+  return tenant.id;
+}
