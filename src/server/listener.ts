@@ -122,8 +122,12 @@ function createHttp1(handle: http.RequestListener): http.Server {
 function createHttp2(handle: (request: Request, response: Response) => void): http2.Http2Server {
   const settings = { maxConcurrentStreams: 256, maxHeaderListSize: MAX_HEADER_BYTES };
   return http2.createServer({ settings }, (request, response) => {
-    // Tells the client to stop sending a body that was refused.
-    response.once("finish", () => request.stream.close());
+    const { stream } = request;
+    // A client that is still sending a refused body gets a moment to read the reply, and is then told to stop.
+    stream.once(
+      "finish",
+      () => stream.readableEnded || stream.endAfterHeaders || setTimeout(() => stream.close(), 1000).unref(),
+    );
     handle(request, response);
   });
 }

@@ -49,10 +49,12 @@ export function graphqlEndpoint(routes: Route[], calls: CallPath): Endpoint {
     const [text, { status, headers: replyHeaders }] = await handle({
       method,
       url: `?${query.replaceAll("?", "%3F")}`,
-      // Any content type is read as JSON, as on REST. GraphQL over HTTP wants a missing one refused.
+      // As on REST, the body is JSON whatever its type says. But GraphQL over HTTP wants fetch's default refused.
       headers: {
         accept: headers.accept,
-        "content-type": headers["content-type"] ? "application/json" : "none",
+        "content-type": /^text\/plain/.test(headers["content-type"] ?? "")
+          ? "text/plain"
+          : "application/json",
       },
       body: method === "POST" ? parseJsonObject(await readBody(request, MAX_BODY_BYTES)) : null,
       raw: exchange,

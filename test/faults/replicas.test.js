@@ -1,0 +1,113 @@
+import { expect, test } from "vitest";
+import { apiOf } from "../support/api.js";
+import { startLink } from "../support/link.js";
+import { startLoad } from "../support/load.js";
+import { query } from "../support/postgres.js";
+import { triggerWithReceiver } from "../support/receiver.js";
+import { blank, startServer, tempDir } from "../support/servers.js";
+import { until } from "../support/system.js";
+
+/** Two replicas, the second of which reaches the database through a link that can stall. */
+async function startPair() {
+  const first = await startServer({ MANAGER_CALLBACK_ALLOW: "127.0.0.1" });
+  const link = await startLink(first.env.DATABASE_URL);
+  return { first, link, second: await startServer({ ...first.env, DATABASE_URL: link.url }) };
+}
+
+test("replicas that start together on an empty database make one tenant and one token", async () => {
+  const { DATABASE_URL } = await blank();
+  const replicas = await Promise.all(
+    [1, 2, 3].map(async () => startServer({ DATABASE_URL, MANAGER_DATA_DIR: await tempDir() })),
+  );
+  const tokens = replicas.map(({ adminToken }) => adminToken).filter(Boolean);
+  expect(tokens).toHaveLength(1);
+  for (const { url } of replicas)
+    expect((await apiOf({ url, adminToken: tokens[0] }).admin.get("/api/tenants")).tenants).toHaveLength(1);
+});
+
+test("each kind of revocation is final on the other replica when it returns", async () => {
+  const { first, second } = await startPair();
+  const { admin } = first;
+  for (const revoke of [
+    ({ id }) => admin.patch(`/api/machine-users/${id}`, { enabled: false }),
+    ({ id }) => admin.post(`/api/machine-users/${id}/rotate`),
+    async ({ id }) =>
+      admin.delete(
+        `/api/credentials/${(await admin.get(`/api/machine-users/${id}/credentials`)).credentials[0].id}`,
+      ),
+    ({ id }) => admin.delete(`/api/machine-users/${id}`),
+    ({ tenantId }) => admin.delete(`/api/tenants/${tenantId}?force=true`),
+  ]) {
+    const user = await first.machineUser();
+    const load = startLoad(() => second.check(user.token));
+    expect(await load.next()).toEqual([200]);
+    await revoke(user);
+    expect(await load.next()).toEqual([401]);
+    await load.stop();
+  }
+});
+
+test("a replica whose link is stalled answers 503, never the revoked credential, and recovers", async () => {
+  const { first, second, link } = await startPair();
+  const [user, innocent] = [await first.machineUser(), await first.machineUser()];
+  const revokedLoad = startLoad(() => second.check(user.token));
+  const innocentLoad = startLoad(
+    async () => (await second.validate(innocent.username, innocent.token)).body.valid ?? "no verdict",
+  );
+  expect(await revokedLoad.next()).toEqual([200]);
+
+  link.stall();
+  await first.admin.patch(`/api/machine-users/${user.id}`, { enabled: false });
+  expect(await revokedLoad.next(4)).toEqual([503]);
+  expect((await second.as().send("GET", "/readyz")).status).toBe(503);
+  expect((await second.as().send("GET", "/healthz")).status).toBe(200);
+
+  link.resume();
+  await until(async () => (await second.check(innocent.token)) === 200);
+  expect(await revokedLoad.next()).toEqual([401]);
+  await revokedLoad.stop();
+  expect(new Set(await innocentLoad.stop())).toEqual(new Set([true, "no verdict"]));
+});
+
+test("a replica cut off while it holds the revocation counter does not block the others for long", async () => {
+  const { first, second, link } = await startPair();
+  const [stuck, other] = [await first.machineUser(), await first.machineUser()];
+  link.stallAfter("update revocation_counter");
+  const cutOff = second.admin.send("DELETE", `/api/machine-users/${stuck.id}`);
+  await until(link.isStalled);
+  await until(
+    async () => (await first.admin.send("DELETE", `/api/machine-users/${other.id}`)).status === 200,
+  );
+  expect((await cutOff).status).toBe(503);
+  expect([await first.check(stuck.token), await first.check(other.token)]).toEqual([200, 401]);
+  expect(await second.stop()).toBe(0);
+});
+
+test("a replica that finds a gap in the revocation log empties its cache", async () => {
+  const server = await startServer();
+  const user = await server.machineUser();
+  expect(await server.check(user.token)).toBe(200);
+  await query(
+    server.env.DATABASE_URL,
+    "update machine_users set enabled = false; update revocation_counter set last = last + 20000",
+  );
+  await expect.poll(() => server.check(user.token)).toBe(401);
+});
+
+test("two replicas make one execution and one callback a tick, past a trigger that cannot fire", async () => {
+  const { first } = await startPair();
+  const broken = await first.trigger((await first.tenant()).id);
+  await query(
+    first.env.DATABASE_URL,
+    "update triggers set cron = 'junk', next_run_at = now() - interval '1 day' where id = $1",
+    [broken.id],
+  );
+  const { trigger, receiver } = await triggerWithReceiver(first, undefined, { cron: "* * * * * *" });
+  await until(() => receiver.requests.length >= 5);
+  await first.admin.patch(`/api/triggers/${trigger.id}`, { enabled: false });
+  await until(async () => (await first.executions(trigger)).every(({ status }) => status === "succeeded"));
+
+  const ticks = (await first.executions(trigger)).map(({ scheduledAt }) => scheduledAt);
+  expect(new Set(ticks).size).toBe(ticks.length);
+  expect(receiver.requests.map(({ body }) => JSON.parse(body).data.scheduledAt).sort()).toEqual(ticks.sort());
+});

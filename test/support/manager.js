@@ -1,0 +1,19 @@
+import { readFile } from "node:fs/promises";
+import { join } from "node:path";
+import { launch, ROOT, until } from "./system.js";
+
+export const MAIN = join(ROOT, "dist/src/cli/main.js");
+
+export const launchManager = (env, options) =>
+  launch(process.execPath, [MAIN], { env: { PORT: "0", ...env }, ...options });
+
+/** Starts the built server as a process of its own, and waits until it listens. */
+export async function startManager(env, options) {
+  const running = launchManager(env, options);
+  const url = await until(() => {
+    if (running.child.exitCode !== null) throw new Error(`The server did not start:\n${running.stderr}`);
+    return /listening on (\S+)\n/.exec(running.stdout)?.[1];
+  });
+  const saved = await readFile(join(env.MANAGER_DATA_DIR, "admin-token"), "utf8").catch(() => "");
+  return Object.assign(running, { url, env, adminToken: saved.trim() });
+}

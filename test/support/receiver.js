@@ -1,0 +1,26 @@
+import { createServer } from "node:http";
+import { text } from "node:stream/consumers";
+import { atEnd } from "./servers.js";
+import { listenOnLoopback } from "./system.js";
+
+/** A loopback backend that records each request. `respond` gets the response and the request's number, from 1. */
+export async function startReceiver(respond = (response) => response.end()) {
+  const requests = [];
+  const server = createServer(async (request, response) => {
+    const body = await text(request).catch(() => undefined);
+    if (body === undefined) return;
+    requests.push({ path: request.url, headers: request.headers, body, at: Date.now() });
+    respond(response, requests.length);
+  });
+  const port = await listenOnLoopback(server);
+  atEnd(() => server.close().closeAllConnections());
+  return { url: `http://127.0.0.1:${port}/hook`, port, requests };
+}
+
+/** A tenant with one backend at a new receiver, and a trigger. */
+export async function triggerWithReceiver(server, respond, fields) {
+  const receiver = await startReceiver(respond);
+  const user = await server.machineUser();
+  const backend = await server.backend(user, receiver.url);
+  return { receiver, user, backend, trigger: await server.trigger(user.tenantId, fields) };
+}

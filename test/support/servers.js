@@ -1,0 +1,44 @@
+import { cp, mkdtemp } from "node:fs/promises";
+import { join } from "node:path";
+import { afterAll, inject } from "vitest";
+import { apiOf } from "./api.js";
+import { MAIN, startManager } from "./manager.js";
+import { createDatabase } from "./postgres.js";
+import { run } from "./system.js";
+
+const { scratch, blankStore, postgresUrl, databasePrefix } = inject("places");
+
+/** "embedded" or "postgres": the API tests run once for each. */
+export const store = inject("store");
+
+const withApi = (server) => Object.assign(server, apiOf(server));
+
+/** Shared with other test files, so each test works in tenants of its own. */
+export const shared = withApi({ ...inject("shared")[store] });
+
+const cleanUps = [];
+afterAll(async () => {
+  for (const cleanUp of cleanUps.reverse()) await cleanUp();
+});
+
+export const atEnd = (cleanUp) => cleanUps.push(cleanUp);
+
+export const tempDir = () => mkdtemp(join(scratch, "dir-"));
+
+/** The settings of a store that no server has used. */
+export async function blank(kind = store) {
+  const MANAGER_DATA_DIR = await tempDir();
+  if (kind === "postgres")
+    return { MANAGER_DATA_DIR, DATABASE_URL: await createDatabase(postgresUrl, databasePrefix) };
+  await cp(blankStore, join(MANAGER_DATA_DIR, "store"), { recursive: true });
+  return { MANAGER_DATA_DIR };
+}
+
+/** A server of the test's own: on a blank store, unless the settings name one. */
+export async function startServer(env = {}) {
+  const server = await startManager(env.MANAGER_DATA_DIR ? env : { ...(await blank()), ...env });
+  atEnd(() => server.stop("SIGKILL"));
+  return withApi(server);
+}
+
+export const cli = (args, options) => run(process.execPath, [MAIN, ...args], options);

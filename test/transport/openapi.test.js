@@ -1,0 +1,98 @@
+import { Validator } from "@seriousme/openapi-schema-validator";
+import Ajv from "ajv/dist/2020.js";
+import addFormats from "ajv-formats";
+import { expect, test } from "vitest";
+import { inSeconds, unique } from "../support/api.js";
+import { startReceiver } from "../support/receiver.js";
+import { shared as server } from "../support/servers.js";
+
+const document = await server.as().get("/openapi.json");
+
+test("is valid OpenAPI 3.1, with comments and security", async () => {
+  const validator = new Validator();
+  expect(await validator.validate(structuredClone(document))).toEqual({ valid: true });
+  expect(validator.version).toBe("3.1");
+  expect(document.paths["/api/validate-machine-user"].post.security).toEqual([]);
+  expect(document.paths["/api/machine/check"].get.security).toEqual([
+    { machineToken: [] },
+    { machineBasic: [] },
+  ]);
+  expect(document.components.schemas.Tenant.properties.id.description).toBe("The tenant's UUID.");
+});
+
+test("describes the real requests and replies of every operation", async () => {
+  // Closed, so that a key which the document does not mention fails too.
+  const components = structuredClone(document.components);
+  for (const schema of Object.values(components.schemas)) schema.additionalProperties = false;
+  const ajv = addFormats(new Ajv({ strict: false }));
+  const expectToFit = ({ content }, value) => {
+    ajv.validate({ ...content["application/json"].schema, components }, value);
+    expect(ajv.errors).toBeNull();
+  };
+
+  const operations = Object.entries(document.paths).flatMap(([path, item]) =>
+    Object.entries(item).map(([verb, operation]) => ({ path, verb, ...operation })),
+  );
+  const untried = new Set(operations.map(({ operationId }) => operationId));
+  async function call(name, id, body, client = server.admin) {
+    const { path, verb, requestBody, responses } = operations.find(({ operationId }) => operationId === name);
+    const reply = await client.send(verb.toUpperCase(), path.replace(/\{.*\}/, id), body);
+    if (body) expectToFit(requestBody, body);
+    expectToFit(reply.status < 400 ? responses[reply.status] : responses.default, reply.body);
+    if (reply.status < 400) untried.delete(name);
+    return reply.body;
+  }
+
+  const tenant = await call("createTenant", "", { name: unique("t") });
+  await call("updateTenant", tenant.id, { name: unique("t") });
+  const { machineUser, generatedToken } = await call("createMachineUser", tenant.id, {
+    name: "n",
+    username: "u",
+    expiresAt: inSeconds(600),
+  });
+  await call("updateMachineUser", machineUser.id, { expiresAt: null });
+  await call("importMachineUsers", tenant.id, { htpasswd: `${unique("u")}:$2b$04$${"a".repeat(53)}` });
+  const { credential } = await call("createCredential", machineUser.id, { name: "second" });
+  await call("rotateMachineUserToken", machineUser.id, { graceSeconds: 600 });
+  const { personalAccessToken } = await call("createPersonalAccessToken", "", { name: "n", role: "viewer" });
+  for (const token of [generatedToken, "muser_wrong"])
+    await call("validateMachineUser", "", { username: "u", token });
+
+  const machine = server.as(generatedToken);
+  const register = async (name) =>
+    call("registerBackend", "", { name, callbackUrl: (await startReceiver()).url }, machine);
+  const [backend, , spare] = [await register("a"), await register("a"), await register("b")];
+  for (const name of [
+    "checkMachineAuth",
+    "getIdentity",
+    "listOwnBackends",
+    "getSigningSecret",
+    "rotateSigningSecret",
+    "deleteOwnBackend",
+  ]) {
+    await call(name, spare.id, undefined, machine);
+  }
+  await call("updateBackend", backend.id, { description: "d" });
+  const trigger = await call("createTrigger", tenant.id, { name: "t", cron: "0 0 1 1 *", payload: { a: 1 } });
+  await call("updateTrigger", trigger.id, { runKey: "k" });
+  const execution = await call("fireTrigger", trigger.id, { idempotencyKey: "k" });
+  await expect.poll(async () => (await call("getExecution", execution.id)).status).toBe("succeeded");
+  await call("retryDelivery", execution.deliveries[0].id);
+
+  for (const [names, id] of [
+    [
+      "listTenants listPersonalAccessTokens listAuditEvents getTenant listMachineUsers listBackends listTriggers",
+      tenant.id,
+    ],
+    ["getTrigger listExecutions deleteTrigger getTrigger", trigger.id],
+    ["getBackend deleteBackend", backend.id],
+    ["deleteCredential", credential.id],
+    ["getMachineUser listCredentials deleteMachineUser", machineUser.id],
+    ["deletePersonalAccessToken", personalAccessToken.id],
+    ["deleteTenant", tenant.id],
+    ["deleteTenant", (await server.tenant()).id],
+  ]) {
+    for (const name of names.split(" ")) await call(name, id);
+  }
+  expect([...untried]).toEqual([]);
+});
