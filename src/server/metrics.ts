@@ -2,6 +2,7 @@ import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom
 import type { Authenticator } from "../auth/authenticator.js";
 import type { Store } from "../db/store.js";
 import type { Finished } from "../transport/call.js";
+import { createCallHistogram } from "./call-histogram.js";
 
 /** Every label takes its values from a fixed set: no tenant, user or path. */
 export function createMetrics(store: Store, { cache, lease, bcrypt }: Authenticator) {
@@ -42,13 +43,8 @@ export function createMetrics(store: Store, { cache, lease, bcrypt }: Authentica
   );
   gauge("manager_pool_waiting", "Queries waiting for a connection.", () => store.poolStats().waiting);
 
-  const calls = new Histogram({
-    name: "manager_call_duration_seconds",
-    help: "Calls by RPC and outcome. The outcome is OK or an error code.",
-    labelNames: ["rpc", "outcome"],
-    buckets: [0.0005, 0.002, 0.01, 0.05, 0.25, 1, 5],
-    registers,
-  });
+  const calls = createCallHistogram();
+  registry.registerMetric(calls.metric);
   const attempts = new Counter({
     name: "manager_delivery_attempts_total",
     help: "Delivery attempts by result: succeeded, retrying or failed.",
@@ -65,7 +61,7 @@ export function createMetrics(store: Store, { cache, lease, bcrypt }: Authentica
   return {
     registry,
     observeCall({ rpc, error, ms }: Finished): void {
-      calls.observe({ rpc: rpc.name, outcome: error?.reason ?? "OK" }, ms / 1000);
+      calls.observe(rpc.name, error?.reason ?? "OK", ms / 1000);
     },
     observeAttempt(result: string, lagMs: number): void {
       attempts.inc({ result });

@@ -3,13 +3,11 @@ import { shared as server } from "../support/servers.js";
 
 // No tenant here has a trigger, so none of these addresses is ever dialled.
 const register = (user, body) =>
-  server
-    .as(user.token)
-    .send("POST", "/api/machine/register-backend", {
-      name: "Billing",
-      callbackUrl: "https://a.invalid/",
-      ...body,
-    });
+  server.as(user.token).send("POST", "/api/machine/register-backend", {
+    name: "Billing",
+    callbackUrl: "https://a.invalid/",
+    ...body,
+  });
 
 test("the same name again answers 200 and updates the one backend", async () => {
   const user = await server.machineUser();

@@ -1,14 +1,23 @@
 import { deflateSync, gzipSync } from "node:zlib";
-import { clearExtension, clone, createFileRegistry, setExtension } from "@bufbuild/protobuf";
+import {
+  clearExtension,
+  clone,
+  create,
+  createFileRegistry,
+  setExtension,
+  toBinary,
+} from "@bufbuild/protobuf";
 import { FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { http } from "../../gen/google/api/annotations_pb.js";
+import { ValidateMachineUserResponseSchema } from "../../gen/manager/v1/auth_pb.js";
 import { CreateMachineUserRequestSchema } from "../../gen/manager/v1/machine_user_pb.js";
 import { access } from "../../gen/manager/v1/options_pb.js";
 import { TenantService } from "../../gen/manager/v1/tenant_pb.js";
 import { UpdateTriggerRequestSchema } from "../../gen/manager/v1/trigger_pb.js";
 import { decompress } from "../../src/transport/body.js";
+import { encodeBinary } from "../../src/transport/connect/encode-binary.js";
 import { decodeJson, parseJson, withMaskOfKeys } from "../../src/transport/decode-json.js";
 import { decodeSegment, parsePathTemplate } from "../../src/transport/rest/path-template.js";
 import { decodeRequest } from "../../src/transport/rest/request.js";
@@ -111,6 +120,22 @@ describe("body decoding", () => {
         }),
       );
     },
+  );
+});
+
+test("the short lane encodes any reply as protobuf-es does", () => {
+  const text = fc.oneof(fc.string({ maxLength: 200, size: "max" }), fc.string({ unit: "binary" }));
+  const replies = fc.record(
+    { valid: fc.boolean(), tenantId: text, machineUserId: text, error: text },
+    { requiredKeys: [] },
+  );
+  const schema = ValidateMachineUserResponseSchema;
+  fc.assert(
+    fc.property(replies, (reply) => {
+      expect(Buffer.from(encodeBinary(schema, reply))).toEqual(
+        Buffer.from(toBinary(schema, create(schema, reply))),
+      );
+    }),
   );
 });
 

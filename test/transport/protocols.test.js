@@ -146,12 +146,10 @@ test.each([
 ])(
   "a malformed Connect call as %s is the client's fault, and is not quoted (%#)",
   async (type, body, headers, status) => {
-    const reply = await server
-      .as()
-      .send("POST", "/manager.v1.AuthService/ValidateMachineUser", body, {
-        "content-type": type,
-        ...headers,
-      });
+    const reply = await server.as().send("POST", "/manager.v1.AuthService/ValidateMachineUser", body, {
+      "content-type": type,
+      ...headers,
+    });
     expect(reply.status).toBe(status);
     expect(JSON.stringify(reply.body)).not.toContain("secret");
   },

@@ -1,8 +1,8 @@
-import { create, toBinary } from "@bufbuild/protobuf";
 import { codeToHttpStatus, errorToJsonBytes } from "@connectrpc/connect/protocol-connect";
 import type { CallPath } from "../call.js";
 import { type Exchange, type Request, send } from "../exchange.js";
 import type { Rpc } from "../rpcs.js";
+import { encodeBinary } from "./encode-binary.js";
 import { toConnectError } from "./errors.js";
 import { readMessage } from "./read-message.js";
 
@@ -20,12 +20,11 @@ export const fitsShortLane = ({ method, headers }: Request) =>
  * abort signals and async iterators, which cost several times as much as the call itself.
  */
 export async function shortLane(rpc: Rpc, calls: CallPath, exchange: Exchange): Promise<void> {
-  const { output } = rpc.method;
   try {
     const { reply } = await calls.call(rpc, "connect", exchange, () =>
       readMessage(exchange.request, BINARY, rpc),
     );
-    send(exchange, 200, { "content-type": "application/proto" }, toBinary(output, create(output, reply)));
+    send(exchange, 200, { "content-type": "application/proto" }, encodeBinary(rpc.method.output, reply));
   } catch (thrown) {
     const error = toConnectError(thrown);
     const headers = { ...Object.fromEntries(error.metadata), "content-type": "application/json" };

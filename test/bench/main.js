@@ -1,0 +1,29 @@
+import { cpus, totalmem } from "node:os";
+import { query, startCluster } from "../support/postgres.js";
+import { betterAuth, checks, embedded, passwords } from "./checks.js";
+import { deliveries, lag } from "./deliveries.js";
+import { scale, uncached } from "./scale.js";
+import { createStage } from "./setup.js";
+
+const suites = { checks, embedded, passwords, "better-auth": betterAuth, uncached, scale, deliveries, lag };
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(suites);
+if (!chosen.every((name) => name in suites)) {
+  console.error(`Usage: npm run bench -- [${Object.keys(suites).join("] [")}]`);
+  process.exit(2);
+}
+
+const cluster = process.env.TEST_DATABASE_URL ? undefined : await startCluster({});
+try {
+  const url = cluster?.url ?? process.env.TEST_DATABASE_URL;
+  const [{ server_version }] = await query(url, "show server_version");
+  console.log(
+    `${cpus().length} × ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB, Node ${process.version}, PostgreSQL ${server_version}`,
+  );
+  for (const name of chosen) {
+    console.log(name);
+    const stage = createStage(url);
+    await suites[name](stage).finally(stage.close);
+  }
+} finally {
+  await cluster?.destroy();
+}

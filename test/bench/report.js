@@ -1,0 +1,32 @@
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 15);
+const SECONDS = Number(process.env.BENCH_SECONDS ?? 1);
+
+export const percentile = (values, share) =>
+  values.toSorted((a, b) => a - b)[Math.ceil(values.length * share) - 1];
+
+const whole = (number) => Math.round(number).toLocaleString("en");
+
+export function report(name, figures, target, isMet) {
+  const verdict = target ? `target ${target}: ${isMet ? "met" : "MISSED"}` : "";
+  console.log(`  ${name.padEnd(44)}${figures.padEnd(54)}${verdict}`);
+}
+
+/** Runs the two in turn, after a warm-up, and reports the median of the rounds' ratios with their range. */
+export async function compare(name, ours, theirs, target, rounds = ROUNDS) {
+  await theirs(2 * SECONDS);
+  await ours(2 * SECONDS);
+  const pairs = [];
+  for (let round = 0; round < rounds; round++)
+    pairs.push({ theirs: await theirs(SECONDS), ours: await ours(SECONDS) });
+  const ratios = pairs.map((pair) => pair.ours / pair.theirs);
+  const rateOf = (side) =>
+    whole(
+      percentile(
+        pairs.map((pair) => pair[side]),
+        0.5,
+      ),
+    );
+  const [ratio, least, most] = [percentile(ratios, 0.5), Math.min(...ratios), Math.max(...ratios)];
+  const figures = `${rateOf("ours")}/s against ${rateOf("theirs")}/s: ${ratio.toFixed(2)} (${least.toFixed(2)} to ${most.toFixed(2)})`;
+  report(name, figures, target, ratio >= target);
+}

@@ -1,0 +1,56 @@
+import { cycle, drive, httpRequest } from "./load.js";
+import { compare, report } from "./report.js";
+import { seed, VALID, validateRequest } from "./setup.js";
+
+/** Visits `count` of the tokens in a scattered order, each once before any again. */
+function scattered(url, tokens, count = tokens.length) {
+  let step = 0;
+  const next = () => {
+    const index = ((step++ % count) * 7919) % tokens.length;
+    return validateRequest(`user-${index}`, tokens[index]);
+  };
+  return (seconds) => drive({ url, next, expected: VALID }, seconds);
+}
+
+async function seeded(stage, count) {
+  const server = await stage.manager();
+  const { tenantId, tokens, ids } = await seed(server, count);
+  const pages = Array.from({ length: 1000 }, (_, index) => {
+    const pageToken = Buffer.from(ids[(index * 7919) % (count - 100)]).toString("base64url");
+    return httpRequest(
+      `GET /api/tenants/${tenantId}/machine-users?pageToken=${pageToken}`,
+      `Authorization: Bearer ${server.adminToken}`,
+    );
+  });
+  const next = cycle(pages);
+  return {
+    server,
+    tokens,
+    cached: scattered(server.url, tokens, 10_000),
+    // More tokens than the cache holds, so each has been dropped before its turn comes again.
+    uncached: scattered(server.url, tokens),
+    list: (seconds) => drive({ url: server.url, next, expected: /^HTTP\/1.1 200/, connections: 4 }, seconds),
+  };
+}
+
+export async function uncached(stage) {
+  const { server, tokens, uncached } = await seeded(stage, 300_000);
+  const theirs = scattered(await stage.rival("one-query", server.env.DATABASE_URL), tokens);
+  await compare("uncached token / bare with one query", uncached, theirs, 0.7);
+  if ((await server.metric("manager_cache_hits_total")) > 0)
+    throw new Error("Some of these checks were cached");
+}
+
+export async function scale(stage) {
+  const [small, large] = [await seeded(stage, 100_000), await seeded(stage, 1_000_000)];
+  await compare("cached checks, 1,000,000 / 100,000 users", large.cached, small.cached, 0.8);
+  await compare("list pages, 1,000,000 / 100,000 users", large.list, small.list, 0.8);
+  await compare("uncached checks, 1,000,000 / 100,000 users", large.uncached, small.uncached, 0.8);
+
+  const samples = [];
+  for (let sample = 0; sample < 8; sample++) {
+    await large.uncached(15);
+    samples.push(Math.round((await large.server.metric("process_resident_memory_bytes")) / 1e6));
+  }
+  report("resident MB, every 15 s of uncached checks", samples.join(" "), "300", Math.max(...samples) < 300);
+}
