@@ -1,0 +1,41 @@
+import { existsSync, readdirSync } from "node:fs";
+import { dirname, join, relative } from "node:path";
+import { expect, test } from "vitest";
+import { definitions } from "../src/server/settings.js";
+import { readDoc } from "./support/docs.js";
+import { ROOT } from "./support/system.js";
+
+const FEATURES = ["tenants", "machine-users", "access-tokens", "backends", "triggers", "audit", "backup"];
+const LAYERS = [["cli"], ["server"], ["transport"], FEATURES, ["auth"], ["db"], ["core"], ["client"]];
+
+test("imports point one way", () => {
+  const layerOf = (path) => LAYERS.findIndex((folders) => folders.includes(path.split("/")[0]));
+  const files = readdirSync(join(ROOT, "src"), { recursive: true }).filter((file) => file.endsWith(".ts"));
+  const upward = files.flatMap((file) =>
+    [...readDoc(`src/${file}`).matchAll(/(?:from |import\()"(\.[^"]+)"/g)]
+      .map(([, specifier]) => join(dirname(file), specifier))
+      .filter((target) => !target.startsWith("../gen/") && layerOf(target) < layerOf(file))
+      .map((target) => `${file} imports ${target}`),
+  );
+  expect(files.filter((file) => layerOf(file) < 0)).toEqual([]);
+  expect(upward).toEqual([]);
+});
+
+test("the docs list every setting with its default", () => {
+  for (const { env, fallback } of Object.values(definitions)) {
+    expect(readDoc("docs/settings.md")).toContain(`| \`${env}\` | ${fallback ? `\`${fallback}\`` : ""}`);
+  }
+});
+
+test("the docs' links lead somewhere", () => {
+  const pages = ["README.md", ...readdirSync(join(ROOT, "docs")).map((page) => `docs/${page}`)];
+  const anchorsOf = (page) =>
+    [...readDoc(page).matchAll(/^#+ (.*)/gm)].map(([, title]) => title.toLowerCase().replaceAll(" ", "-"));
+  for (const page of pages) {
+    for (const [link, file, anchor] of readDoc(page).matchAll(/\]\(([\w./-]*)(?:#([\w-]+))?\)/g)) {
+      const target = file ? relative(ROOT, join(ROOT, dirname(page), file)) : page;
+      expect(existsSync(join(ROOT, target)), `${page}: ${link}`).toBe(true);
+      if (anchor) expect(anchorsOf(target), `${page}: ${link}`).toContain(anchor);
+    }
+  }
+});
