@@ -30,7 +30,7 @@ beforeAll(async () => {
 async function expectToServe(cwd, command, args) {
   const server = launch(command, args, { cwd, env: { PORT: "0" }, detached: true });
   // npx leaves a shell between itself and the server, so the signal goes to the group.
-  const stop = () => process.kill(-server.child.pid, "SIGTERM") && server.exited;
+  const stop = () => server.child.exitCode ?? (process.kill(-server.child.pid, "SIGTERM") && server.exited);
   atEnd(stop);
   const printed = await until(() => {
     if (server.child.exitCode !== null) throw new Error(server.stderr);
