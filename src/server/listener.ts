@@ -47,7 +47,9 @@ export async function listen(settings: Settings, handle: (request: Request, resp
       if (start.length < 3) return void drop();
       socket.off("readable", decide).off("timeout", drop).setTimeout(0).unshift(start);
       undecided.delete(socket);
-      (start.toString() === "PRI" ? http2Server : http1Server).emit("connection", socket);
+      const isHttp1 = start.toString() !== "PRI";
+      socket.allowHalfOpen = isHttp1;
+      (isHttp1 ? http1Server : http2Server).emit("connection", socket);
     });
   }
 
@@ -116,7 +118,9 @@ function createHttp1(handle: http.RequestListener): http.Server {
     maxHeaderSize: MAX_HEADER_BYTES,
     requireHostHeader: false,
   };
-  return http.createServer(limits, handle).on("clientError", refuse).on("checkExpectation", handle);
+  const server = http.createServer(limits, handle).on("clientError", refuse).on("checkExpectation", handle);
+  // A client such as netcat ends its side after the request, and still waits for the reply.
+  return Object.assign(server, { httpAllowHalfOpen: true });
 }
 
 function createHttp2(handle: (request: Request, response: Response) => void): http2.Http2Server {

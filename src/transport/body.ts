@@ -4,6 +4,9 @@ import type { Request } from "./exchange.js";
 
 export const MAX_BODY_BYTES = 64 * 1024;
 export const READ_TIMEOUT_MS = 10_000;
+const MAX_UNFINISHED_BYTES = 32 * 1024 * 1024;
+/** Any credential check fits in this, so none is refused because others hold memory. */
+const SMALL_BODY_BYTES = 1024;
 
 const tooLarge = (limit: number) =>
   new ApiError("PAYLOAD_TOO_LARGE", `The request body is over the limit of ${Math.floor(limit / 1024)} KiB`);
@@ -11,43 +14,55 @@ const tooLarge = (limit: number) =>
 export const tooSlow = () =>
   new ApiError("REQUEST_TIMEOUT", `The request did not arrive within ${READ_TIMEOUT_MS / 1000} s`);
 
+/** The bytes of all bodies that have begun to arrive and not ended. */
+let unfinishedBytes = 0;
+
 /** Reads and decompresses a body. After a refusal the rest is discarded, so the client still gets to hear why. */
 export function readBody(request: Request, limit: number): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     if (Number(request.headers["content-length"]) > limit) return reject(tooLarge(limit));
-    const chunks: Buffer[] = [];
+    let chunks: Buffer[] | undefined = [];
     let size = 0;
-    let settled = false;
 
-    const fail = (error: unknown) => {
-      settled = true;
+    function finish() {
+      chunks = undefined;
+      unfinishedBytes -= size;
       clearTimeout(timer);
+    }
+    function fail(error: ApiError) {
+      finish();
       reject(error);
-    };
+    }
     const timer = setTimeout(() => fail(tooSlow()), READ_TIMEOUT_MS);
 
     request.on("data", (chunk: Buffer) => {
-      if (settled) return;
+      if (!chunks) return;
+      chunks.push(chunk);
       size += chunk.length;
+      unfinishedBytes += chunk.length;
       if (size > limit) fail(tooLarge(limit));
-      else chunks.push(chunk);
+      else if (size > SMALL_BODY_BYTES && unfinishedBytes > MAX_UNFINISHED_BYTES) fail(tooMany());
     });
     request.on("end", () => {
-      if (settled) return;
+      if (!chunks) return;
       // HTTP/2 also ends a stream that the client reset, and half a message can be a valid one.
       if ("stream" in request && request.aborted) return fail(brokeOff());
-      settled = true;
-      clearTimeout(timer);
+      const body = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
+      finish();
       try {
-        const body = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
         resolve(decompress(body, request.headers["content-encoding"], limit));
       } catch (error) {
         reject(error);
       }
     });
-    request.on("close", () => settled || fail(brokeOff()));
+    request.on("close", () => chunks && fail(brokeOff()));
   });
 }
+
+const tooMany = () =>
+  new ApiError("RATE_LIMITED", "Too many large requests are arriving at once", {
+    headers: { "retry-after": "1" },
+  });
 
 const brokeOff = () => invalid("The request broke off before its body ended");
 

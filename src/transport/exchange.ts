@@ -34,6 +34,8 @@ export function send(
   headers: OutgoingHttpHeaders,
   body: string | Uint8Array,
 ) {
+  // Answering a stream that the client has reset would throw.
+  if ("stream" in response && response.stream.closed) return;
   headers["content-length"] = Buffer.byteLength(body);
   headers["cache-control"] = "no-store";
   headers["x-request-id"] = id;

@@ -2,8 +2,10 @@ import { once } from "node:events";
 import http2 from "node:http2";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
+import { AuthService } from "../../gen/manager/v1/auth_pb.js";
+import { basic } from "../support/api.js";
 import { rawSocket } from "../support/protocols.js";
-import { shared as server } from "../support/servers.js";
+import { shared as server, startServer } from "../support/servers.js";
 
 test.concurrent("a kept-alive socket works after 65 s", async () => {
   const { socket, write, reply } = await rawSocket(server.url);
@@ -34,4 +36,54 @@ test.concurrent("an HTTP/2 body that never ends gets a 408, and the stream ends"
   expect((await once(stream, "response"))[0][":status"]).toBe(408);
   await once(stream, "close");
   session.destroy();
+});
+
+test.concurrent("bodies that never end are shed beyond a total, and checks go on", async () => {
+  const own = await startServer();
+  const { username, token } = await own.machineUser();
+  const sessions = [1, 2, 3].map(() => http2.connect(own.url, { maxSessionMemory: 100 }));
+  const statuses = new Set();
+  for (let count = 0; count < 750; count++) {
+    const stream = sessions[count % 3].request({ ":method": "POST", ":path": "/api/validate-machine-user" });
+    stream.on("error", () => {}).on("response", (headers) => statuses.add(headers[":status"]));
+    stream.write(Buffer.alloc(60_000));
+  }
+  await expect.poll(() => statuses.has(429)).toBe(true);
+  expect((await own.validate(username, token)).body.valid).toBe(true);
+  for (const session of sessions) session.destroy();
+  await expect.poll(async () => (await own.validate("x".repeat(60_000), token)).status).toBe(200);
+});
+
+test.concurrent("streams that are reset while their replies are on the way end no process", async () => {
+  const own = await startServer();
+  const { username, token } = await own.machineUser();
+  const paths = [
+    "/api/machine/backends",
+    "/api/forward-auth",
+    "/query",
+    `/${AuthService.typeName}/CheckMachineAuth`,
+  ];
+  for (let round = 0; round < 10; round++) {
+    const session = http2.connect(own.url).on("error", () => {});
+    const streams = Array.from({ length: 48 }, (_, index) => {
+      const stream = session.request(
+        {
+          ":method": index % 3 ? "POST" : "GET",
+          ":path": paths[index % 4],
+          "content-type": index % 5 ? "application/proto" : "application/grpc",
+          authorization: basic(username, index % 7 ? token : "a wrong password"),
+        },
+        { endStream: false },
+      );
+      stream
+        .on("error", () => {})
+        .write("x", () => stream.close(round % 2 ? 0 : http2.constants.NGHTTP2_CANCEL));
+      return new Promise((resolve) => stream.resume().on("close", resolve));
+    });
+    await Promise.all(streams);
+    session.destroy();
+  }
+  expect(await own.check(token)).toBe(200);
+  expect(await own.stop()).toBe(0);
+  expect(own.stderr).not.toContain('"level":"error"');
 });

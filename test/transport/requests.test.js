@@ -44,6 +44,14 @@ describe("is read as a clean request", () => {
     expect(reply.body.valid).toBe(true);
   });
 
+  test("a request whose sender then ends its side", async () => {
+    const { socket, reply } = await rawSocket(server.url);
+    socket.end(
+      `GET /api/tenants/${user.tenantId} HTTP/1.1\r\nAuthorization: Bearer ${server.adminToken}\r\n\r\n`,
+    );
+    expect((await reply()).status).toBe(200);
+  });
+
   test("a request that arrives a byte at a time", async () => {
     const { socket, write, reply } = await rawSocket(server.url);
     socket.setNoDelay();
