@@ -4,10 +4,10 @@ import { type Timestamp, timestampFromDate, type Value, ValueSchema } from "@buf
 import { type Command, Option } from "commander";
 import { fromNow, parseDuration } from "../core/duration.js";
 import { invalid } from "../core/errors.js";
+import { checkJson } from "../core/json-value.js";
 import { decodeText } from "../core/text.js";
 import { parseTime } from "../core/timestamp.js";
 import { definitions, flagOf, type Settings } from "../server/settings.js";
-import { checkJson } from "../transport/validate.js";
 import { readStandardInput } from "./prompt.js";
 
 /** A time, or a duration from now (`direction` 1) or ago (-1). */

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
 import { type Connection, kyselyOver, type Store, unavailable } from "./store.js";
 
@@ -13,7 +14,9 @@ export function openPostgres(url: string, poolSize: number): Store {
     shared: true,
     poolStats: () => ({ total: main.totalCount, idle: main.idleCount, waiting: main.waitingCount }),
     async close() {
-      await Promise.all([main.end(), bulk.end(), heartbeat.end()]);
+      // Bulk work on a stalled link would never give its connection back.
+      const ended = Promise.all([main.end(), bulk.end(), heartbeat.end()]);
+      await Promise.race([ended, sleep(5000, undefined, { ref: false })]);
     },
   };
 }

@@ -11,6 +11,7 @@ import type { Settings } from "./settings.js";
 export function startHousekeeping({ db, shared }: Store, settings: Settings, log: Logger): Loop {
   const { historyRetention, auditRetention } = settings;
   const pauseMs = Math.min(MINUTE, historyRetention, auditRetention ?? MINUTE);
+  let rounds = 0;
   return repeat({ name: "housekeeping", pauseMs, log }, async () => {
     if (await pruneHistory(db, fromNow(-historyRetention))) return true;
     if (auditRetention && (await pruneAudit(db, fromNow(-auditRetention)))) return true;
@@ -18,6 +19,8 @@ export function startHousekeeping({ db, shared }: Store, settings: Settings, log
       // PGlite has no background processes. Without these, dead rows and the write-ahead log pile up.
       await sql`vacuum`.execute(db);
       await sql`checkpoint`.execute(db);
+      // Rarely and from a small sample, since it blocks this thread for far longer.
+      if (++rounds % 10 === 2) await sql`set default_statistics_target = 10; analyze`.execute(db);
     }
     return false;
   });

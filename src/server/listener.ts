@@ -1,19 +1,15 @@
 import { once } from "node:events";
-import http from "node:http";
-import http2 from "node:http2";
+import type http2 from "node:http2";
 import net, { type AddressInfo, type Socket } from "node:net";
-import type { Duplex } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import tls from "node:tls";
-import { ApiError, invalid, messageOf } from "../core/errors.js";
-import { READ_TIMEOUT_MS, tooSlow } from "../transport/body.js";
-import { errorBody, type Request, type Response } from "../transport/exchange.js";
+import { messageOf } from "../core/errors.js";
+import { READ_TIMEOUT_MS } from "../transport/body.js";
+import type { Request, Response } from "../transport/exchange.js";
+import { createHttp1, createHttp2, IDLE_MS } from "./http-servers.js";
 import type { Settings } from "./settings.js";
 
-/** Longer than load balancers keep an idle connection, so that they are the ones to close it. */
-const IDLE_MS = 120_000;
 const MAX_CONNECTIONS = 10_000;
-const MAX_HEADER_BYTES = 16 * 1024;
 const CLOSE_DEADLINE_MS = 20_000;
 /** How long a kept-alive connection gets to make one last request, and hear "Connection: close". */
 const LAST_CALL_MS = 250;
@@ -106,46 +102,6 @@ function createFront({ tlsCert: cert, tlsKey: key }: Settings, accept: (socket: 
       `MANAGER_TLS_CERT and MANAGER_TLS_KEY must be a certificate and its key: ${messageOf(error)}`,
     );
   }
-}
-
-function createHttp1(handle: http.RequestListener): http.Server {
-  const limits = {
-    keepAliveTimeout: IDLE_MS,
-    headersTimeout: READ_TIMEOUT_MS,
-    // Later than the body reader's own deadline. This one ends a refused body that keeps coming.
-    requestTimeout: READ_TIMEOUT_MS + 5000,
-    connectionsCheckingInterval: 1000,
-    maxHeaderSize: MAX_HEADER_BYTES,
-    requireHostHeader: false,
-  };
-  const server = http.createServer(limits, handle).on("clientError", refuse).on("checkExpectation", handle);
-  // A client such as netcat ends its side after the request, and still waits for the reply.
-  return Object.assign(server, { httpAllowHalfOpen: true });
-}
-
-function createHttp2(handle: (request: Request, response: Response) => void): http2.Http2Server {
-  const settings = { maxConcurrentStreams: 256, maxHeaderListSize: MAX_HEADER_BYTES };
-  return http2.createServer({ settings }, (request, response) => {
-    const { stream } = request;
-    // A client that is still sending a refused body gets a moment to read the reply, and is then told to stop.
-    stream.once(
-      "finish",
-      () => stream.readableEnded || stream.endAfterHeaders || setTimeout(() => stream.close(), 1000).unref(),
-    );
-    handle(request, response);
-  });
-}
-
-/** Answers what the HTTP/1.1 parser gave up on, in the same shape as any other error. */
-function refuse({ code }: NodeJS.ErrnoException, socket: Duplex): void {
-  let error = invalid("The request is not valid HTTP");
-  if (code === "ERR_HTTP_REQUEST_TIMEOUT") error = tooSlow();
-  if (code === "HPE_HEADER_OVERFLOW")
-    error = new ApiError("HEADERS_TOO_LARGE", "The headers are over the limit of 16 KiB");
-  const body = JSON.stringify(errorBody(error));
-  const head = `HTTP/1.1 ${error.status} ${http.STATUS_CODES[error.status]}\r\nconnection: close\r\ncontent-type: application/json`;
-  if (socket.writable) socket.write(`${head}\r\ncontent-length: ${body.length}\r\n\r\n${body}`);
-  socket.destroy();
 }
 
 function urlOf({ port }: AddressInfo, { host, tlsCert }: Settings): string {

@@ -1,5 +1,6 @@
 import { type Logger, pino } from "pino";
 import { AuthService } from "../../gen/manager/v1/auth_pb.js";
+import { messageOf } from "../core/errors.js";
 import type { Finished } from "../transport/call.js";
 
 /** JSON lines on standard error. */
@@ -18,7 +19,8 @@ export const createLog = (level: string): Logger =>
 function describeError(error: unknown): unknown {
   if (!(error instanceof Error)) return error === undefined ? undefined : String(error);
   const { message, code, stack, cause } = error as NodeJS.ErrnoException;
-  return cause ? { message, cause: describeError(cause) } : { message, code, stack };
+  if (cause) return { message, cause: describeError(cause) };
+  return { message, code, stack };
 }
 
 /** A line for each call, with nothing that the client wrote but its request id. */
@@ -33,7 +35,8 @@ export function logCall(log: Logger, { rpc, protocol, requestId, caller, error, 
     outcome: error?.reason ?? "OK",
     ms: Math.round(ms * 10) / 10,
     callerId: caller?.id,
-    err: level === "error" ? error?.cause : undefined,
+    // In an outage every call has a cause, and its stack would add nothing.
+    err: level === "error" ? error?.cause : error?.cause && messageOf(error.cause),
   };
   log[level](line, "call");
 }

@@ -1,16 +1,16 @@
 import { create, type DescMessage, fromJson, type JsonValue, type Message } from "@bufbuild/protobuf";
 import { FieldMaskSchema, timestampFromDate, ValueSchema } from "@bufbuild/protobuf/wkt";
 import { invalid } from "../core/errors.js";
+import { checkJson } from "../core/json-value.js";
 import { decodeText, quoteName } from "../core/text.js";
 import { parseTime } from "../core/timestamp.js";
 import { type Field, fieldNamed, fieldsOf, typeOf } from "./fields.js";
-import { checkJson } from "./validate.js";
 
 // protobuf-es's own JSON errors quote the value, which may be a token. These name the field instead.
 
 export type Json = Record<string, unknown>;
 
-export const isObject = (json: unknown): json is Json =>
+const isObject = (json: unknown): json is Json =>
   typeof json === "object" && json !== null && !Array.isArray(json);
 
 export function parseJson(bytes: Uint8Array): unknown {

@@ -5,6 +5,7 @@ import { type Caller, inReach } from "../auth/caller.js";
 import { implement } from "../auth/handlers.js";
 import { isCallable } from "../backends/queries.js";
 import { ApiError, notFound } from "../core/errors.js";
+import { lock } from "../db/lock.js";
 import { fetchPage } from "../db/page.js";
 import type { Store } from "../db/store.js";
 import type { Db } from "../db/tables.js";
@@ -12,7 +13,9 @@ import type { Queue } from "./delivery/queue.js";
 import { fire } from "./fire.js";
 import { withAttempts, withDeliveries } from "./history.js";
 import { payloadText } from "./payload.js";
-import { getTrigger, lockTrigger } from "./queries.js";
+import { getTrigger } from "./queries.js";
+
+const executions = (db: Db) => db.selectFrom("executions").selectAll();
 
 export function executionService({
   store: { db },
@@ -23,8 +26,6 @@ export function executionService({
   queue: Queue;
   onQueued(): void;
 }) {
-  const executions = (from: Db) => from.selectFrom("executions").selectAll();
-
   async function queueing<Result>(work: (trx: Db) => Promise<Result>): Promise<Result> {
     const result = await db.transaction().execute(work);
     onQueued();
@@ -34,15 +35,10 @@ export function executionService({
   return implement(ExecutionService, {
     async fireTrigger(request, { caller }) {
       const row = await queueing(async (trx) => {
-        const trigger = await lockTrigger(trx, caller, request.id);
+        const trigger = await getTrigger(trx, caller, request.id);
         const payload = request.payload ? payloadText(request.payload) : trigger.payload;
         const idempotencyKey = request.idempotencyKey || null;
-        const earlier =
-          idempotencyKey &&
-          (await executions(trx)
-            .where("triggerId", "=", trigger.id)
-            .where("idempotencyKey", "=", idempotencyKey)
-            .executeTakeFirst());
+        const earlier = idempotencyKey && (await firedWithKey(trx, trigger.id, idempotencyKey));
         if (earlier) {
           if (!request.payload || isDeepStrictEqual(JSON.parse(payload), JSON.parse(earlier.payload)))
             return earlier;
@@ -84,6 +80,15 @@ export function executionService({
       return { delivery: (await withAttempts(db, [row]))(row) };
     },
   });
+}
+
+/** The answer holds until the transaction ends. */
+async function firedWithKey(trx: Db, triggerId: string, key: string) {
+  await lock(trx, `fire:${triggerId}:${key}`);
+  return executions(trx)
+    .where("triggerId", "=", triggerId)
+    .where("idempotencyKey", "=", key)
+    .executeTakeFirst();
 }
 
 async function retry(trx: Db, queue: Queue, caller: Caller, id: string) {

@@ -21,9 +21,11 @@ export async function fire(trx: Db, queue: Queue, trigger: TriggerRow, firing: F
   const backends = await trx
     .selectFrom("backends")
     .select(["id", "name"])
+    // The order keeps the count on its index, whatever stale statistics suggest.
     .select(
       sql<number>`(select count(*)::int from (
-        select from deliveries where backend_id = backends.id and status = 'pending' limit 20
+        select from deliveries where backend_id = backends.id and status = 'pending'
+        order by next_attempt_at limit 20
       ) as pending)`.as("backlog"),
     )
     .where("tenantId", "=", tenantId)

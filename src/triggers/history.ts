@@ -6,6 +6,7 @@ import {
   ExecutionSchema,
 } from "../../gen/manager/v1/execution_pb.js";
 import { groupBy } from "../core/group-by.js";
+import { deleteSome } from "../db/delete-some.js";
 import { isAnyOf } from "../db/filters.js";
 import { fromRow } from "../db/rows.js";
 import type { Db, Tables } from "../db/tables.js";
@@ -56,8 +57,7 @@ const statusOf = (deliveries: Delivery[]) =>
   "skipped";
 
 /** Deletes some finished executions from before a time. True if there may be more. */
-export async function pruneHistory(db: Db, before: Date): Promise<boolean> {
-  const limit = 200;
+export function pruneHistory(db: Db, before: Date): Promise<boolean> {
   const finished = db
     .selectFrom("executions as e")
     .select("e.id")
@@ -66,10 +66,6 @@ export async function pruneHistory(db: Db, before: Date): Promise<boolean> {
       not(
         exists(selectFrom("deliveries").whereRef("executionId", "=", "e.id").where("status", "=", "pending")),
       ),
-    )
-    .limit(limit)
-    .forUpdate()
-    .skipLocked();
-  const deleted = await db.deleteFrom("executions").where("id", "in", finished).returning("id").execute();
-  return deleted.length === limit;
+    );
+  return deleteSome(db, "executions", finished);
 }

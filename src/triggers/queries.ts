@@ -14,7 +14,7 @@ export const triggersOf = (db: Db, caller: Caller) =>
 export const getTrigger = (db: Db, caller: Caller, id: string) =>
   triggersOf(db, caller).where("id", "=", id).executeTakeFirstOrThrow(missing);
 
-/** Makes changes and firings of one trigger take turns. */
+/** Makes changes to one trigger take turns with each other and with the scheduler. */
 export const lockTrigger = (trx: Db, caller: Caller, id: string) =>
   triggersOf(trx, caller).where("id", "=", id).forNoKeyUpdate().executeTakeFirstOrThrow(missing);
 

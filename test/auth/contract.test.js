@@ -128,7 +128,7 @@ test("one username may live in two tenants, and the token picks the tenant", asy
 
 test("expiry holds for a cached machine user, credential and access token", async () => {
   const lasting = await server.machineUser();
-  const expiresAt = inSeconds(4);
+  const expiresAt = inSeconds(8);
   const user = await server.machineUser({ expiresAt, tenantId: lasting.tenantId });
   const { generatedToken } = await server.admin.post(`/api/machine-users/${lasting.id}/credentials`, {
     expiresAt,

@@ -5,6 +5,7 @@ import pg from "pg";
 import PgBoss from "pg-boss";
 import { Agent } from "undici";
 import { listenOnLoopback, until } from "../support/system.js";
+import { drive, httpRequest } from "./load.js";
 import { compare, percentile, report } from "./report.js";
 import { inParallel } from "./setup.js";
 
@@ -90,6 +91,24 @@ export async function deliveries(stage) {
   const unsuccessful = await db.query("select from attempts where status_code is distinct from 200");
   await Promise.all([theirs.stop(), db.end()]);
   if (unsuccessful.rowCount > 0) throw new Error("Some attempts failed");
+}
+
+/** With one backend there is a whole API call for each delivery. */
+export async function fires(stage) {
+  const server = await stage.manager({ MANAGER_CALLBACK_ALLOW: "127.0.0.1" });
+  const user = await server.machineUser();
+  await server.backend(user, await stage.rival("bare"));
+  const { id } = await server.trigger(user.tenantId);
+  const request = httpRequest(
+    `POST /api/triggers/${id}/fire`,
+    `Authorization: Bearer ${server.adminToken}`,
+    "{}",
+  );
+  const rate = await drive(
+    { url: server.url, next: () => request, expected: /^HTTP\/1.1 200/, connections: 8 },
+    15,
+  );
+  report("firing a trigger with one backend", `${Math.round(rate)}/s`);
 }
 
 export async function lag(stage) {

@@ -1,11 +1,21 @@
 import { cpus, totalmem } from "node:os";
 import { query, startCluster } from "../support/postgres.js";
 import { betterAuth, checks, embedded, passwords } from "./checks.js";
-import { deliveries, lag } from "./deliveries.js";
+import { deliveries, fires, lag } from "./deliveries.js";
 import { scale, uncached } from "./scale.js";
 import { createStage } from "./setup.js";
 
-const suites = { checks, embedded, passwords, "better-auth": betterAuth, uncached, scale, deliveries, lag };
+const suites = {
+  checks,
+  embedded,
+  passwords,
+  "better-auth": betterAuth,
+  uncached,
+  scale,
+  deliveries,
+  fires,
+  lag,
+};
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(suites);
 if (!chosen.every((name) => name in suites)) {
   console.error(`Usage: npm run bench -- [${Object.keys(suites).join("] [")}]`);

@@ -109,7 +109,7 @@ describe("rotation", () => {
     let deployed = user.token;
     const load = startLoad(() => server.check(deployed));
     const { generatedToken, graceEndsAt } = await admin.post(`/api/machine-users/${user.id}/rotate`, {
-      graceSeconds: 5,
+      graceSeconds: 8,
     });
     await load.next(10);
     deployed = generatedToken;

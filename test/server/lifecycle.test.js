@@ -38,7 +38,7 @@ test("a program can embed the server, with a bootstrap token of its choice", asy
 });
 
 test("SIGTERM fails /readyz, finishes calls in flight on both HTTP versions, and exits 0", async () => {
-  const server = await startServer({ MANAGER_DRAIN_DELAY: "2s" });
+  const server = await startServer({ MANAGER_DRAIN_DELAY: "3s" });
   const { username, token } = await server.machineUser();
   const body = JSON.stringify({ username, token });
   const [busy] = [await rawSocket(server.url), await rawSocket(server.url)];

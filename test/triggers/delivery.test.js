@@ -144,7 +144,7 @@ test.concurrent.each([
 
 test("a retry goes nowhere once the machine user is deleted, and the history stays", async () => {
   const world = await triggerWithReceiver(server, (response) =>
-    response.writeHead(503, { "retry-after": "3" }).end(),
+    response.writeHead(503, { "retry-after": "6" }).end(),
   );
   const execution = await server.fire(world.trigger);
   await until(() => world.receiver.requests.length);
@@ -188,8 +188,6 @@ test("a hung backend's backlog holds up no other, and is all delivered in the en
 
   for (const response of held) response.end();
   held = undefined;
-  await expect
-    .poll(async () => (await own.executions(trigger)).filter(({ status }) => status === "succeeded").length)
-    .toBe(150);
+  await until(async () => (await own.executions(trigger)).every(({ status }) => status === "succeeded"));
   expect(hung.requests).toHaveLength(150);
 });

@@ -62,7 +62,7 @@ create table deliveries (
   next_attempt_at timestamptz(3)
 );
 create index deliveries_execution on deliveries (execution_id);
-create index deliveries_pending on deliveries (backend_id) where status = 'pending';
+create index deliveries_pending on deliveries (backend_id, next_attempt_at) where status = 'pending';
 
 create table attempts (
   delivery_id uuid not null references deliveries on delete cascade,

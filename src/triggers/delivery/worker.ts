@@ -6,7 +6,7 @@ import type { Db } from "../../db/tables.js";
 import { type Callback, loadCallbacks } from "./callbacks.js";
 import { createLanes } from "./lanes.js";
 import type { Job, Queue } from "./queue.js";
-import { retryDelay } from "./retry.js";
+import { putOffDelay, retryDelay } from "./retry.js";
 import type { Sender } from "./sender.js";
 import { type Settlement, settle } from "./settle.js";
 
@@ -39,20 +39,18 @@ export function startWorker({ db, queue, sender, retrySchedule, onAttempt, log }
 
   async function attempt(job: Job, callback: Callback | undefined): Promise<Settlement> {
     if (callback?.attemptCount !== job.attempt - 1) return { job };
+    const overdueAt = (time: Date) => Math.max(0, Number(time) - Number(callback.nextAttemptAt));
     const outcome = await lanes.run(callback.backendId, () => sender.send(callback));
     if (moreWaiting && hasRoom()) taking.wake();
     // Neither a full lane nor our own shutdown is the backend's failure, so neither spends an attempt.
-    if (!outcome || (cutOff && outcome.error)) return { job, againInMs: 1000 + Math.random() * 1000 };
+    if (!outcome || (cutOff && outcome.error)) return { job, againInMs: putOffDelay(overdueAt(new Date())) };
 
     const { statusCode, retryAfter, startedAt } = outcome;
     const succeeded = statusCode !== null && statusCode >= 200 && statusCode < 300;
     const final = succeeded || statusCode === 410 || !callback.callbackUrl;
     const againInMs = final ? undefined : retryDelay(retrySchedule, job.attempt, retryAfter);
     const status = succeeded ? "succeeded" : againInMs === undefined ? "failed" : "pending";
-    onAttempt(
-      status === "pending" ? "retrying" : status,
-      Math.max(0, +startedAt - Number(callback.nextAttemptAt)),
-    );
+    onAttempt(status === "pending" ? "retrying" : status, overdueAt(startedAt));
     return { job, attempt: { callback, outcome, status }, againInMs };
   }
 
