@@ -1,4 +1,5 @@
-import { join } from "node:path";
+import { resolve } from "node:path";
+import { setFlagsFromString } from "node:v8";
 import type { Command } from "commander";
 import { readNote } from "../../server/data-dir.js";
 import { definitions, readSetting, type Settings } from "../../server/settings.js";
@@ -14,8 +15,10 @@ export function addServe(program: Command): void {
       const options = command.optsWithGlobals();
       // Listening from the start, so that a signal during start-up is a clean stop too. A repeat changes
       // nothing: under npm, one Ctrl-C arrives twice.
-      const signalled = new Promise((resolve) => process.on("SIGTERM", resolve).on("SIGINT", resolve));
+      const signalled = new Promise((done) => process.on("SIGTERM", done).on("SIGINT", done));
 
+      // With memory to spare, V8 lets garbage reach several times the live heap before it collects.
+      setFlagsFromString("--heap-growing-percent=60");
       const { startServer } = await import("../../server/index.js");
       const { url, newTenantId, stop } = await startServer(options);
       print(`Manager is listening on ${url}`);
@@ -30,7 +33,7 @@ export function addServe(program: Command): void {
 
 /** The token itself is not printed, because standard output often ends up in a log. */
 async function welcome(url: string, tenantId: string, dataDir: string): Promise<string> {
-  const file = join(dataDir.startsWith("/") ? "" : process.cwd(), dataDir, "admin-token");
+  const file = resolve(dataDir, "admin-token");
   const isSaved = (await readNote(dataDir, "admin-token")) !== undefined;
   const token = isSaved ? `$(cat '${file.replaceAll("'", "'\\''")}')` : "$MANAGER_BOOTSTRAP_TOKEN";
   return `
