@@ -12,16 +12,17 @@ export interface Loop {
  * "there is more". A streak of failures is logged once, when it begins.
  */
 export function repeat(
-  { name, pauseMs, log }: { name: string; pauseMs: number; log: Logger },
+  { name, pauseMs, log }: { name: string; pauseMs: number | (() => number); log: Logger },
   task: () => Promise<unknown>,
 ): Loop {
+  const nextPauseMs = typeof pauseMs === "number" ? () => pauseMs : pauseMs;
   let stopped = false;
   let woken = false;
   let endPause = () => {};
 
   const pause = () =>
     new Promise<void>((resolve) => {
-      const timer = setTimeout(resolve, woken ? 0 : pauseMs);
+      const timer = setTimeout(resolve, woken ? 0 : nextPauseMs());
       endPause = () => {
         clearTimeout(timer);
         resolve();

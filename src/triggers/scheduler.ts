@@ -9,6 +9,9 @@ import { nextRun } from "./schedule.js";
 
 const BATCH = 100;
 
+/** Runs fall due on the second. The look in between catches a trigger whose row was locked. */
+const untilNextHalfSecond = () => 502 - (Date.now() % 500);
+
 /** Fires triggers that are due. Every replica runs this; the lock on a trigger's row picks one. */
 export function startScheduler(options: { db: Db; queue: Queue; onQueued(): void; log: Logger }): Loop {
   const { db, queue, onQueued, log } = options;
@@ -41,7 +44,7 @@ export function startScheduler(options: { db: Db; queue: Queue; onQueued(): void
       return true;
     });
 
-  return repeat({ name: "scheduler", pauseMs: 200, log }, async () => {
+  return repeat({ name: "scheduler", pauseMs: untilNextHalfSecond, log }, async () => {
     let fired = false;
     for (const { id } of await due(db).select("id").orderBy("nextRunAt").limit(BATCH).execute()) {
       try {

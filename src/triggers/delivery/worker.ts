@@ -41,7 +41,6 @@ export function startWorker({ db, queue, sender, retrySchedule, onAttempt, log }
     if (callback?.attemptCount !== job.attempt - 1) return { job };
     const overdueAt = (time: Date) => Math.max(0, Number(time) - Number(callback.nextAttemptAt));
     const outcome = await lanes.run(callback.backendId, () => sender.send(callback));
-    if (moreWaiting && hasRoom()) taking.wake();
     // Neither a full lane nor our own shutdown is the backend's failure, so neither spends an attempt.
     if (!outcome || (cutOff && outcome.error)) return { job, againInMs: putOffDelay(overdueAt(new Date())) };
 
@@ -56,7 +55,8 @@ export function startWorker({ db, queue, sender, retrySchedule, onAttempt, log }
 
   const hasRoom = () => lanes.stats.waiting < BATCH / 2 && held.size + BATCH <= MAX_HELD;
 
-  const taking = repeat({ name: "deliveries", pauseMs: 200, log }, async () => {
+  const taking = repeat({ name: "deliveries", pauseMs: 500, log }, async () => {
+    moreWaiting = true;
     if (!hasRoom()) return false;
     const jobs = await queue.take(BATCH);
     moreWaiting = jobs.length === BATCH;
@@ -70,7 +70,10 @@ export function startWorker({ db, queue, sender, retrySchedule, onAttempt, log }
         .catch((err) =>
           log.warn({ err, deliveryId: job.deliveryId }, "an attempt was not recorded and will be repeated"),
         )
-        .finally(() => held.delete(run));
+        .finally(() => {
+          held.delete(run);
+          if (moreWaiting && hasRoom()) taking.wake();
+        });
       held.add(run);
     }
     return moreWaiting;
