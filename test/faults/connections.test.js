@@ -6,6 +6,7 @@ import { AuthService } from "../../gen/manager/v1/auth_pb.js";
 import { basic } from "../support/api.js";
 import { rawSocket } from "../support/protocols.js";
 import { shared as server, startServer } from "../support/servers.js";
+import { until } from "../support/system.js";
 
 test.concurrent("a kept-alive socket works after 65 s", async () => {
   const { socket, write, reply } = await rawSocket(server.url);
@@ -48,10 +49,10 @@ test.concurrent("bodies that never end are shed beyond a total, and checks go on
     stream.on("error", () => {}).on("response", (headers) => statuses.add(headers[":status"]));
     stream.write(Buffer.alloc(60_000));
   }
-  await expect.poll(() => statuses.has(429)).toBe(true);
+  await until(() => statuses.has(429));
   expect((await own.validate(username, token)).body.valid).toBe(true);
   for (const session of sessions) session.destroy();
-  await expect.poll(async () => (await own.validate("x".repeat(60_000), token)).status).toBe(200);
+  await until(async () => (await own.validate("x".repeat(60_000), token)).status === 200);
 });
 
 test.concurrent("streams that are reset while their replies are on the way end no process", async () => {
