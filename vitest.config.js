@@ -1,9 +1,10 @@
 import { defineConfig } from "vitest/config";
 
+// These only catch a hang. On two busy cores, a test that restarts the embedded store takes over a minute.
 const limits = {
-  testTimeout: 90_000,
-  hookTimeout: 90_000,
-  expect: { poll: { timeout: 20_000, interval: 25 } },
+  testTimeout: 300_000,
+  hookTimeout: 300_000,
+  expect: { poll: { timeout: 60_000, interval: 25 } },
 };
 const project = (name, test) => ({ test: { name, ...limits, ...test } });
 const api = {

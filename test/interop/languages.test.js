@@ -26,9 +26,7 @@ test("the docs' Python client is generated, calls, and reads an error's reason",
   await expectToWork("/usr/bin/python3", [join(dir, "main.py")], "UNAUTHENTICATED INVALID_CREDENTIALS");
 });
 
-test("the docs' Go client is generated, calls, and reads an error's reason", {
-  timeout: 300_000,
-}, async () => {
+test("the docs' Go client is generated, calls, and reads an error's reason", async () => {
   const home = await tempDir();
   const cwd = join(home, "src/example");
   mkdirSync(cwd, { recursive: true });

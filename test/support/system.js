@@ -51,7 +51,7 @@ export async function outputOf(command, args, options) {
   return stdout;
 }
 
-export async function until(condition, timeoutMs = 60_000) {
+export async function until(condition, timeoutMs = 120_000) {
   for (const deadline = Date.now() + timeoutMs; Date.now() < deadline; await sleep(20)) {
     const result = await condition();
     if (result) return result;
