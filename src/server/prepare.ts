@@ -6,6 +6,7 @@ import { migrate } from "../db/migrate.js";
 import type { Db } from "../db/tables.js";
 import { insertTenant } from "../tenants/queries.js";
 import { saveAdminToken } from "./data-dir.js";
+import { listen } from "./listener.js";
 import type { Settings } from "./settings.js";
 
 /** Readies the database in one transaction. On a first start, returns the id of the tenant `default`. */
@@ -15,7 +16,10 @@ export const prepareDatabase = (db: Db, vault: Vault, settings: Settings) =>
     await resealSecrets(trx, vault);
     // The last admin token cannot be deleted, so only a new database has none.
     const isNew = !(await trx.selectFrom("accessTokens").select("id").limit(1).executeTakeFirst());
-    return isNew ? bootstrap(trx, settings) : undefined;
+    if (!isNew) return undefined;
+    // Only the first start tells the operator how to begin, so it must not be spent on a port that is taken.
+    await (await listen(settings, (_request, response) => response.destroy())).close();
+    return bootstrap(trx, settings);
   });
 
 async function bootstrap(trx: Db, { dataDir, bootstrapToken }: Settings): Promise<string> {

@@ -8,7 +8,7 @@ import { expect, test } from "vitest";
 import { basic } from "../support/api.js";
 import { rawRequest, rawSocket } from "../support/protocols.js";
 import { triggerWithReceiver } from "../support/receiver.js";
-import { blank, startServer } from "../support/servers.js";
+import { blank, shared, startServer } from "../support/servers.js";
 import { isListening, until } from "../support/system.js";
 
 test("the first start makes a tenant and a private token file, and later starts change neither", async () => {
@@ -24,6 +24,13 @@ test("the first start makes a tenant and a private token file, and later starts 
   const second = await startServer({ ...first.env, MANAGER_BOOTSTRAP_TOKEN: ignored });
   expect(await second.as(first.adminToken).get("/api/tenants")).toEqual(tenants);
   expect((await second.as(ignored).send("GET", "/api/tenants")).status).toBe(401);
+});
+
+test("a port that is taken stops start-up, and the next start is still the first", async () => {
+  const env = await blank();
+  await expect(startServer({ ...env, PORT: new URL(shared.url).port })).rejects.toThrow(/PORT.*EADDRINUSE/);
+  const server = await startServer(env);
+  await expect.poll(() => server.stdout).toContain("/api/machine/check");
 });
 
 test("a program can embed the server, with a bootstrap token of its choice", async () => {
