@@ -1,3 +1,4 @@
+import { startServer as embed } from "machine-manager";
 import { expect, test } from "vitest";
 import { apiOf } from "../support/api.js";
 import { startLink } from "../support/link.js";
@@ -23,6 +24,18 @@ test("replicas that start together on an empty database make one tenant and one 
   expect(tokens).toHaveLength(1);
   for (const { url } of replicas)
     expect((await apiOf({ url, adminToken: tokens[0] }).admin.get("/api/tenants")).tenants).toHaveLength(1);
+});
+
+// In one process, where they reach each step far closer together than processes do.
+test("replicas that install the queue at the same moment all start", async () => {
+  for (let round = 0; round < 5; round++) {
+    const { DATABASE_URL: databaseUrl, MANAGER_DATA_DIR: dataDir } = await blank();
+    const starts = await Promise.allSettled(
+      [1, 2, 3, 4, 5].map(() => embed({ databaseUrl, dataDir, port: 0, logLevel: "silent" })),
+    );
+    await Promise.all(starts.map(({ value }) => value?.stop()));
+    expect(starts.filter(({ reason }) => reason)).toEqual([]);
+  }
 });
 
 test("each kind of revocation is final on the other replica when it returns", async () => {

@@ -1,5 +1,6 @@
 import { CompiledQuery } from "kysely";
 import PgBoss from "pg-boss";
+import { lock } from "../../db/lock.js";
 import type { Store } from "../../db/store.js";
 import type { Db } from "../../db/tables.js";
 
@@ -29,20 +30,30 @@ export type Queue = Awaited<ReturnType<typeof openQueue>>;
 /** Runs pg-boss's SQL through Kysely, so that it shares our transactions and the embedded store's connection. */
 const through = (db: Db): PgBoss.Db => ({
   executeSql(text, values) {
-    const run = (on: Db) => on.withoutPlugins().executeQuery(CompiledQuery.raw(text, values));
-    // Its scripts begin their own transaction, and leave it open when they fail.
-    return /^\s*BEGIN;/.test(text) ? db.transaction().execute(run) : run(db);
+    // Its scripts begin their own transaction, and would leave it open when they fail, or commit ours.
+    const script = /^\s*BEGIN;(.*)COMMIT;\s*$/s.exec(text)?.[1];
+    const run = (on: Db) => on.withoutPlugins().executeQuery(CompiledQuery.raw(script ?? text, values));
+    return script && !db.isTransaction ? db.transaction().execute(run) : run(db);
   },
 });
+
+const bossOn = (db: Db) =>
+  new PgBoss({ db: through(db), schema: "manager_queue", supervise: false, schedule: false });
+
+/** Replicas take turns, because pg-boss fails or deadlocks when two install at the same moment. */
+async function install(trx: Db): Promise<void> {
+  await lock(trx, "queue");
+  const boss = await bossOn(trx).start();
+  await boss.createQueue(NAME);
+}
 
 /**
  * pg-boss holds the attempts that are still to be made; history is in our own tables. So a finished
  * job is deleted rather than archived, and pg-boss retries only a job whose process died.
  */
-export async function openQueue({ db }: Store, attemptTimeoutMs: number) {
-  const boss = new PgBoss({ db: through(db), schema: "manager_queue", supervise: false, schedule: false });
-  await boss.start();
-  await boss.createQueue(NAME);
+export async function openQueue({ db, bulk }: Store, attemptTimeoutMs: number) {
+  await bulk.transaction().execute(install);
+  const boss = await bossOn(db).start();
   const expireInSeconds = Math.ceil(attemptTimeoutMs / 1000) + 10;
 
   return {
