@@ -32,6 +32,9 @@ export function createHttp2(handle: (request: Request, response: Response) => vo
     stream.once("finish", () => {
       if (!stream.readableEnded && !stream.endAfterHeaders) setTimeout(() => stream.close(), 1000).unref();
     });
+    // Node keeps a stream for ever, and so its socket, if the client closes it while a write is under way.
+    const watch = setInterval(() => stream.closed && stream.destroy(), 1000);
+    stream.once("close", () => clearInterval(watch));
     handle(request, response);
   });
 }

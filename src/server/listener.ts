@@ -15,11 +15,22 @@ const CLOSE_DEADLINE_MS = 20_000;
 const LAST_CALL_MS = 250;
 
 /** One port for HTTP/1.1 and HTTP/2, all in cleartext or all in TLS. */
-export async function listen(settings: Settings, handle: (request: Request, response: Response) => void) {
+export async function listen(
+  settings: Settings,
+  answer: (request: Request, response: Response) => Promise<unknown>,
+) {
   const sockets = new Set<Socket>();
   const undecided = new Set<Socket>();
   const sessions = new Set<http2.ServerHttp2Session>();
   let closing = false;
+  // Counted apart from the sockets, since a call goes on after its client has left.
+  let calls = 0;
+  const endCall = () => calls--;
+
+  function handle(request: Request, response: Response) {
+    calls++;
+    answer(request, response).then(endCall);
+  }
 
   const http1Server = createHttp1((request, response) => {
     if (closing) response.setHeader("connection", "close");
@@ -67,12 +78,12 @@ export async function listen(settings: Settings, handle: (request: Request, resp
   return {
     url: urlOf(server.address() as AddressInfo, settings),
 
-    /** Stops accepting, lets the calls in flight finish, and cuts off whatever is left at the deadline. */
-    async close(): Promise<void> {
+    /** Stops accepting, and lets the calls in flight finish. False if the deadline cut something off. */
+    async close(): Promise<boolean> {
       closing = true;
       server.close();
       const start = performance.now();
-      while (sockets.size > 0 && performance.now() - start < CLOSE_DEADLINE_MS) {
+      while (sockets.size + calls > 0 && performance.now() - start < CLOSE_DEADLINE_MS) {
         for (const session of sessions) session.close();
         if (performance.now() - start > LAST_CALL_MS) {
           http1Server.closeIdleConnections();
@@ -80,8 +91,10 @@ export async function listen(settings: Settings, handle: (request: Request, resp
         }
         await sleep(25);
       }
+      const finished = sockets.size + calls === 0;
       for (const socket of sockets) socket.destroy();
       http1Server.close();
+      return finished;
     },
   };
 }

@@ -18,7 +18,7 @@ export const prepareDatabase = (db: Db, vault: Vault, settings: Settings) =>
     const isNew = !(await trx.selectFrom("accessTokens").select("id").limit(1).executeTakeFirst());
     if (!isNew) return undefined;
     // Only the first start tells the operator how to begin, so it must not be spent on a port that is taken.
-    await (await listen(settings, (_request, response) => response.destroy())).close();
+    await (await listen(settings, async (_request, response) => response.destroy())).close();
     return bootstrap(trx, settings);
   });
 

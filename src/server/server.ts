@@ -115,7 +115,7 @@ async function wire(settings: Settings, defer: Defer) {
     log.info("stopping");
     draining = true;
     await sleep(settings.drainDelay);
-    await close();
+    if (!(await close())) log.warn("calls or connections were cut off at the deadline");
   });
   await writeNote(settings.dataDir, "url", url).catch((err) =>
     log.debug({ err }, "the address was not saved for the CLI"),

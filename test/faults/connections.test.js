@@ -88,3 +88,17 @@ test.concurrent("streams that are reset while their replies are on the way end n
   expect(await own.stop()).toBe(0);
   expect(own.stderr).not.toContain('"level":"error"');
 });
+
+test.concurrent("a stream that is closed in mid-reply does not pin its connection", async () => {
+  const own = await startServer();
+  const session = http2.connect(own.url, { settings: { initialWindowSize: 0 } });
+  await once(session, "localSettings");
+  const stream = session.request({ ":path": "/openapi.json" }).on("error", () => {});
+  await once(stream, "response");
+  stream.resume().close(http2.constants.NGHTTP2_NO_ERROR);
+  await once(stream, "close");
+  await new Promise((resolve) => session.ping(resolve));
+  session.destroy();
+  expect(await own.stop()).toBe(0);
+  expect(own.stderr).not.toContain("cut off");
+});

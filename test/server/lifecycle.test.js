@@ -64,6 +64,18 @@ test("SIGTERM fails /readyz, finishes calls in flight on both HTTP versions, and
   expect(await exited).toBe(0);
 });
 
+test("SIGTERM finishes a call whose client has left", async () => {
+  const server = await startServer();
+  // No password has this hash, and its cost keeps a check busy for about a second.
+  const { username } = await server.machineUser({ hashedKey: `$2b$14$${"a".repeat(53)}` });
+  const { socket, write } = await rawSocket(server.url);
+  write(`GET /api/machine/check HTTP/1.1\r\nHost: x\r\nAuthorization: ${basic(username, "a guess")}\r\n\r\n`);
+  await until(() => server.metric("manager_bcrypt_runs_total"));
+  socket.resetAndDestroy();
+  expect(await server.stop()).toBe(0);
+  expect(server.stderr).toContain('"outcome":"INVALID_CREDENTIALS"');
+});
+
 test("with a certificate, the port speaks TLS in both HTTP versions, and no cleartext", async () => {
   const [cert, key] = ["crt", "key"].map((type) => new URL(`test-only.${type}`, import.meta.url).pathname);
   const { url, stop } = await startServer({ MANAGER_TLS_CERT: cert, MANAGER_TLS_KEY: key });

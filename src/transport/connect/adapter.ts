@@ -74,8 +74,8 @@ async function serve(handler: UniversalHandler, exchange: Exchange): Promise<voi
   header.set("cache-control", "no-store");
   header.set("x-request-id", exchange.id);
   if (response.status === 405) header.set("allow", "POST");
-  // It fails only when the client has gone.
-  await universalResponseToNodeResponse({ ...response, header }, exchange.response).catch(() => {});
+  // When the client has gone this fails or never settles, so nothing waits for it.
+  universalResponseToNodeResponse({ ...response, header }, exchange.response).catch(() => {});
 }
 
 function universalRequest(exchange: Exchange) {
