@@ -189,5 +189,6 @@ test("a hung backend's backlog holds up no other, and is all delivered in the en
   for (const response of held) response.end();
   held = undefined;
   await until(async () => (await own.executions(trigger)).every(({ status }) => status === "succeeded"));
+  expect(await own.executions(trigger)).toHaveLength(150);
   expect(hung.requests).toHaveLength(150);
 });
