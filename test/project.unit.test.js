@@ -5,16 +5,30 @@ import { definitions } from "../src/server/settings.js";
 import { readDoc } from "./support/docs.js";
 import { ROOT } from "./support/system.js";
 
-const FEATURES = ["tenants", "machine-users", "access-tokens", "backends", "triggers", "audit", "backup"];
-const LAYERS = [["cli"], ["server"], ["transport"], FEATURES, ["auth"], ["db"], ["core"], ["client"]];
+const LAYERS = [
+  ["cli", "console"],
+  ["server"],
+  ["transport", "features"],
+  ["api"],
+  ["auth"],
+  ["db"],
+  ["core"],
+  ["client"],
+];
 
-test("imports point one way", () => {
-  const layerOf = (path) => LAYERS.findIndex((folders) => folders.includes(path.split("/")[0]));
+test("imports point one way, and never across a layer", () => {
+  const folderOf = (path) => path.split("/")[0];
+  const layerOf = (path) => LAYERS.findIndex((folders) => folders.includes(folderOf(path)));
   const files = readdirSync(join(ROOT, "src"), { recursive: true }).filter((file) => file.endsWith(".ts"));
   const upward = files.flatMap((file) =>
     [...readDoc(`src/${file}`).matchAll(/(?:from |import\()"(\.[^"]+)"/g)]
       .map(([, specifier]) => join(dirname(file), specifier))
-      .filter((target) => !target.startsWith("../gen/") && layerOf(target) < layerOf(file))
+      .filter(
+        (target) =>
+          !target.startsWith("../gen/") &&
+          folderOf(target) !== folderOf(file) &&
+          layerOf(target) <= layerOf(file),
+      )
       .map((target) => `${file} imports ${target}`),
   );
   expect(files.filter((file) => layerOf(file) < 0)).toEqual([]);

@@ -3,13 +3,13 @@ import type { Logger } from "pino";
 import { batched } from "../core/batch.js";
 import type { Store } from "../db/store.js";
 import type { Presented } from "./authorization-header.js";
-import { createBcrypt } from "./bcrypt.js";
 import { createCredentialCache } from "./cache.js";
 import type { Identity } from "./caller.js";
 import { findMachines, findOperators } from "./identities.js";
 import { createLastUse } from "./last-use.js";
 import { createLease } from "./lease.js";
-import { couldBePassword, createPasswordVerifier } from "./passwords.js";
+import { createBcrypt } from "./passwords/bcrypt.js";
+import { couldBePassword, createPasswordVerifier } from "./passwords/verifier.js";
 import { couldExist, hashToken, looksLikeToken, MACHINE_PREFIX } from "./tokens.js";
 import { usernameKey } from "./username.js";
 

@@ -1,6 +1,6 @@
 import type { DescMessage } from "@bufbuild/protobuf";
-import type { Json } from "../transport/decode-json.js";
-import { encodeJson } from "../transport/encode-json.js";
+import type { Json } from "../api/decode-json.js";
+import { encodeJson } from "../api/encode-json.js";
 
 /** Spells out control and direction characters, so that users' text cannot drive the terminal. Valid in JSON too. */
 export const printable = (text: string) =>

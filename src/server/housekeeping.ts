@@ -1,10 +1,10 @@
 import { sql } from "kysely";
 import type { Logger } from "pino";
-import { pruneAudit } from "../audit/prune.js";
 import { fromNow, MINUTE } from "../core/duration.js";
 import { type Loop, repeat } from "../core/repeat.js";
 import type { Store } from "../db/store.js";
-import { pruneHistory } from "../triggers/history.js";
+import { pruneAudit } from "../features/audit/prune.js";
+import { pruneHistory } from "../features/triggers/history.js";
 import type { Settings } from "./settings.js";
 
 /** Deletes what has outlived its retention, and does for the embedded store what PostgreSQL does by itself. */

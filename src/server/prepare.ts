@@ -1,12 +1,12 @@
-import { insertAccessToken } from "../access-tokens/queries.js";
-import { SYSTEM } from "../audit/record.js";
-import { resealSecrets, type Vault } from "../backends/vault.js";
 import { messageOf } from "../core/errors.js";
 import { migrate } from "../db/migrate.js";
 import type { Db } from "../db/tables.js";
-import { insertTenant } from "../tenants/queries.js";
+import { insertAccessToken } from "../features/access-tokens/queries.js";
+import { SYSTEM } from "../features/audit/record.js";
+import { resealSecrets, type Vault } from "../features/backends/vault.js";
+import { insertTenant } from "../features/tenants/queries.js";
+import { listen } from "../transport/http/listener.js";
 import { saveAdminToken } from "./data-dir.js";
-import { listen } from "./listener.js";
 import type { Settings } from "./settings.js";
 
 /** Readies the database in one transaction. On a first start, returns the id of the tenant `default`. */

@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
-import { parseAllowList } from "../backends/address-guard.js";
 import { DAY, MINUTE, parseDuration, SECOND } from "../core/duration.js";
+import { parseAllowList } from "../features/backends/address-guard.js";
 
 interface Setting<Value> {
   env: string;

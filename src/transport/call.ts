@@ -1,13 +1,13 @@
 import type { Message } from "@bufbuild/protobuf";
 import { Access } from "../../gen/manager/v1/options_pb.js";
+import type { Json } from "../api/decode-json.js";
+import type { Rpc } from "../api/rpcs.js";
 import type { Authenticator } from "../auth/authenticator.js";
 import { parseAuthorization } from "../auth/authorization-header.js";
 import type { Caller, Identity } from "../auth/caller.js";
 import { authorize } from "../auth/policy.js";
 import { ApiError } from "../core/errors.js";
-import type { Json } from "./decode-json.js";
-import type { Exchange } from "./exchange.js";
-import type { Rpc } from "./rpcs.js";
+import type { Exchange } from "./http/exchange.js";
 
 export type Protocol = "rest" | "connect" | "grpc" | "grpc-web" | "graphql" | "forward-auth";
 

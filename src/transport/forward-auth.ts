@@ -4,11 +4,11 @@ import {
   GetIdentityRequestSchema,
   type GetIdentityResponse,
 } from "../../gen/manager/v1/auth_pb.js";
+import type { Rpc } from "../api/rpcs.js";
 import { identityHeaders } from "../client/identity-headers.js";
 import { ApiError } from "../core/errors.js";
 import type { CallPath } from "./call.js";
-import { type Endpoint, type Request, send } from "./exchange.js";
-import type { Rpc } from "./rpcs.js";
+import { type Endpoint, type Request, send } from "./http/exchange.js";
 
 export const isForwardAuth = (path: string) =>
   path === "/api/forward-auth" || path.startsWith("/api/forward-auth/");

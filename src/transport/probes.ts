@@ -1,5 +1,5 @@
 import { ApiError, methodNotAllowed } from "../core/errors.js";
-import { type Endpoint, send, sendJson } from "./exchange.js";
+import { type Endpoint, send, sendJson } from "./http/exchange.js";
 
 export interface Readiness {
   isDraining(): boolean;

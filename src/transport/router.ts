@@ -1,10 +1,14 @@
 import { randomBytes } from "node:crypto";
 import type { Logger } from "pino";
-import type { Implementation } from "../auth/handlers.js";
+import type { Implementation } from "../api/handlers.js";
+import { loadRoutes } from "../api/routes.js";
+import { loadRpcs } from "../api/rpcs.js";
 import { looksLikeToken } from "../auth/tokens.js";
 import { ApiError } from "../core/errors.js";
 import type { CallPath } from "./call.js";
 import { rpcEndpoints } from "./connect/endpoints.js";
+import { forwardAuth, isForwardAuth } from "./forward-auth.js";
+import { graphqlEndpoint } from "./graphql/endpoint.js";
 import {
   type Endpoint,
   type Exchange,
@@ -12,14 +16,10 @@ import {
   type Request,
   type Response,
   sendJson,
-} from "./exchange.js";
-import { forwardAuth, isForwardAuth } from "./forward-auth.js";
-import { graphqlEndpoint } from "./graphql/endpoint.js";
+} from "./http/exchange.js";
 import { getOnly, type MetricsSource, probeEndpoints, type Readiness } from "./probes.js";
 import { restGateway } from "./rest/gateway.js";
 import { buildOpenApi } from "./rest/openapi.js";
-import { loadRoutes } from "./rest/routes.js";
-import { loadRpcs } from "./rpcs.js";
 
 interface Options {
   implementations: Implementation[];

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { TABLES } from "../../src/backup/format.js";
+import { TABLES } from "../../src/features/backup/format.js";
 import { startLoad } from "../support/load.js";
 import { launchManager } from "../support/manager.js";
 import { query } from "../support/postgres.js";

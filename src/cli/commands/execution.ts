@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { DeliverySchema, type Execution, ExecutionSchema } from "../../../gen/manager/v1/execution_pb.js";
-import { encodeJson } from "../../transport/encode-json.js";
+import { encodeJson } from "../../api/encode-json.js";
 import { countOf, PAYLOAD, payloadOf } from "../arguments.js";
 import { printTable } from "../output.js";
 import { allPages } from "../pages.js";

@@ -6,7 +6,7 @@ import type { Command } from "commander";
 import { Webhook } from "standardwebhooks";
 import { reasonOf } from "../../client/index.js";
 import { invalid, messageOf } from "../../core/errors.js";
-import { readBody } from "../../transport/body.js";
+import { readBody } from "../../transport/http/body.js";
 import { expiryOf } from "../arguments.js";
 import { print, printJson, tell } from "../output.js";
 import { remote, type Session } from "../session.js";

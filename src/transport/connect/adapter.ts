@@ -13,11 +13,11 @@ import {
   universalRequestFromNodeRequest,
   universalResponseToNodeResponse,
 } from "@connectrpc/connect-node";
+import type { Json } from "../../api/decode-json.js";
+import { MAX_BODY_BYTES } from "../../api/limits.js";
 import { invalid } from "../../core/errors.js";
-import { MAX_BODY_BYTES } from "../body.js";
 import type { Protocol } from "../call.js";
-import type { Json } from "../decode-json.js";
-import type { Endpoint, Exchange } from "../exchange.js";
+import type { Endpoint, Exchange } from "../http/exchange.js";
 import { toConnectError } from "./errors.js";
 import { formatOf, readMessage } from "./read-message.js";
 

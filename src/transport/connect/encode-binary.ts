@@ -1,6 +1,6 @@
 import { create, type DescMessage, toBinary } from "@bufbuild/protobuf";
-import type { Json } from "../decode-json.js";
-import { fieldsOf } from "../fields.js";
+import type { Json } from "../../api/decode-json.js";
+import { fieldsOf } from "../../api/fields.js";
 
 const SHORT_ASCII = /^[ -~]{0,127}$/;
 

@@ -1,8 +1,8 @@
 import { Health } from "../../../gen/health/v1/health_pb.js";
+import type { Rpc } from "../../api/rpcs.js";
 import type { CallPath } from "../call.js";
-import type { Endpoint } from "../exchange.js";
+import type { Endpoint } from "../http/exchange.js";
 import type { Readiness } from "../probes.js";
-import type { Rpc } from "../rpcs.js";
 import { connectAdapter } from "./adapter.js";
 import { serveHealth } from "./health.js";
 import { serveReflection } from "./reflection.js";

@@ -5,8 +5,8 @@ import {
   type HealthCheckRequest,
   HealthCheckResponse_ServingStatus as Status,
 } from "../../../gen/health/v1/health_pb.js";
+import { MAX_BODY_BYTES } from "../../api/limits.js";
 import { notFound } from "../../core/errors.js";
-import { MAX_BODY_BYTES } from "../body.js";
 import type { Readiness } from "../probes.js";
 import type { Adapter } from "./adapter.js";
 

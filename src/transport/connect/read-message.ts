@@ -1,8 +1,8 @@
 import { type DescMessage, fromBinary, type Message } from "@bufbuild/protobuf";
+import { decodeJson, parseJsonObject } from "../../api/decode-json.js";
 import { invalid } from "../../core/errors.js";
-import { decompress, readBody } from "../body.js";
-import { decodeJson, parseJsonObject } from "../decode-json.js";
-import type { Request } from "../exchange.js";
+import { decompress, readBody } from "../http/body.js";
+import type { Request } from "../http/exchange.js";
 
 const FRAME_HEADER_BYTES = 5;
 

@@ -1,7 +1,7 @@
 import { codeToHttpStatus, errorToJsonBytes } from "@connectrpc/connect/protocol-connect";
+import type { Rpc } from "../../api/rpcs.js";
 import type { CallPath } from "../call.js";
-import { type Exchange, type Request, send } from "../exchange.js";
-import type { Rpc } from "../rpcs.js";
+import { type Exchange, type Request, send } from "../http/exchange.js";
 import { encodeBinary } from "./encode-binary.js";
 import { toConnectError } from "./errors.js";
 import { readMessage } from "./read-message.js";

@@ -7,8 +7,8 @@ import {
   parse,
   type SelectionSetNode,
 } from "graphql";
+import type { Json } from "../../api/decode-json.js";
 import { invalid } from "../../core/errors.js";
-import type { Json } from "../decode-json.js";
 
 const MAX_TOKENS = 5000;
 /** As deep as the standard introspection query goes. */

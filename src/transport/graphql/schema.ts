@@ -11,12 +11,12 @@ import {
   GraphQLString,
 } from "graphql";
 import { graphql_name } from "../../../gen/manager/v1/options_pb.js";
-import { commentOf } from "../comments.js";
-import type { Json } from "../decode-json.js";
-import { isAlwaysPresent } from "../encode-json.js";
-import { type Field, fieldNamed, fieldsOf, typeOf } from "../fields.js";
-import type { Route } from "../rest/routes.js";
-import type { Rpc } from "../rpcs.js";
+import { commentOf } from "../../api/comments.js";
+import type { Json } from "../../api/decode-json.js";
+import { isAlwaysPresent } from "../../api/encode-json.js";
+import { type Field, fieldNamed, fieldsOf, typeOf } from "../../api/fields.js";
+import type { Route } from "../../api/routes.js";
+import type { Rpc } from "../../api/rpcs.js";
 import { argumentsOf, keyOf, listOf, lowerFirst, scalarOf } from "./types.js";
 
 /** A resolver's only power: to make a call as the request's caller. */

@@ -10,8 +10,8 @@ import {
   GraphQLScalarType,
   GraphQLString,
 } from "graphql";
-import { commentOf } from "../comments.js";
-import type { Field, Kind } from "../fields.js";
+import { commentOf } from "../../api/comments.js";
+import type { Field, Kind } from "../../api/fields.js";
 
 const scalars: Record<Exclude<Kind, "message">, GraphQLScalarType> = {
   string: GraphQLString,

@@ -1,10 +1,10 @@
+import { encodeJson } from "../../api/encode-json.js";
+import type { Route } from "../../api/routes.js";
 import { methodNotAllowed, notFound } from "../../core/errors.js";
-import { readBody } from "../body.js";
 import type { CallPath } from "../call.js";
-import { encodeJson } from "../encode-json.js";
-import { type Endpoint, sendJson } from "../exchange.js";
+import { readBody } from "../http/body.js";
+import { type Endpoint, sendJson } from "../http/exchange.js";
 import { decodeRequest } from "./request.js";
-import type { Route } from "./routes.js";
 
 /** Serves every RPC at the route that its descriptor declares. */
 export function restGateway(routes: Route[], calls: CallPath): Endpoint {

@@ -1,12 +1,12 @@
 import type { DescMessage } from "@bufbuild/protobuf";
 import { Access } from "../../../gen/manager/v1/options_pb.js";
+import { commentOf } from "../../api/comments.js";
+import type { Json } from "../../api/decode-json.js";
+import { isAlwaysPresent } from "../../api/encode-json.js";
+import { type Field, fieldsOf, type Kind, typeOf } from "../../api/fields.js";
+import type { Route } from "../../api/routes.js";
 import { reasons } from "../../core/errors.js";
 import { VERSION } from "../../core/version.js";
-import { commentOf } from "../comments.js";
-import type { Json } from "../decode-json.js";
-import { isAlwaysPresent } from "../encode-json.js";
-import { type Field, fieldsOf, type Kind, typeOf } from "../fields.js";
-import type { Route } from "./routes.js";
 
 const scalars: Record<Exclude<Kind, "message">, Json> = {
   string: { type: "string" },

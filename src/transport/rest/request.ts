@@ -1,10 +1,10 @@
 import type { Message } from "@bufbuild/protobuf";
+import { decodeJson, type Json, parseJson, parseJsonObject, withMaskOfKeys } from "../../api/decode-json.js";
+import { type Field, fieldNamed } from "../../api/fields.js";
+import { decodeSegment } from "../../api/path-template.js";
+import type { Route } from "../../api/routes.js";
 import { invalid } from "../../core/errors.js";
 import { quoteName } from "../../core/text.js";
-import { decodeJson, type Json, parseJson, parseJsonObject, withMaskOfKeys } from "../decode-json.js";
-import { type Field, fieldNamed } from "../fields.js";
-import { decodeSegment } from "./path-template.js";
-import type { Route } from "./routes.js";
 
 /** Assembles an RPC's request. The body is read as JSON whatever its content type says. */
 export function decodeRequest(route: Route, variables: string[], query: string, body?: Uint8Array): Message {

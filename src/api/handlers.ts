@@ -1,0 +1,34 @@
+import type { DescService, Message, MessageInitShape, MessageShape } from "@bufbuild/protobuf";
+import type { Caller } from "../auth/caller.js";
+
+/** What a handler knows of its call besides the request. */
+export interface Call {
+  /** Already authenticated, and authorized for the RPC. */
+  readonly caller: Caller;
+  /** A handler sets this when there was nothing to create, and REST answers 200. */
+  existed?: boolean;
+}
+
+type Awaitable<T> = T | Promise<T>;
+
+type Handlers<Service extends DescService> = {
+  [Name in keyof Service["method"]]: (
+    request: MessageShape<Service["method"][Name]["input"]>,
+    call: Call,
+  ) => Awaitable<MessageInitShape<Service["method"][Name]["output"]>>;
+};
+
+export type Handler = (request: Message, call: Call) => Awaitable<Record<string, unknown>>;
+
+export interface Implementation {
+  service: DescService;
+  handlers: Record<string, Handler>;
+}
+
+/** Pairs a service with its handlers. One that is missing or mistyped fails to compile. */
+export function implement<Service extends DescService>(
+  service: Service,
+  handlers: Handlers<Service>,
+): Implementation {
+  return { service, handlers: handlers as unknown as Record<string, Handler> };
+}

@@ -1,0 +1,46 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { LRUCache } from "lru-cache";
+import { MINUTE } from "../../core/duration.js";
+import { ApiError } from "../../core/errors.js";
+import { BCRYPT_THREADS } from "./bcrypt.js";
+
+const FAILURES_PER_MINUTE = 10;
+const MAX_UNDER_WAY = 64 * BCRYPT_THREADS;
+/** A flood that is refused at once comes straight back, and takes the event loop from honest callers. */
+const REFUSAL_DELAY_MS = 250;
+
+/**
+ * Rations bcrypt runs: per username against guessing, and in all against floods.
+ * The returned function runs `attempt`, whose outcome has a `hash` if the password was right.
+ */
+export function createPasswordGuard() {
+  const windows = new LRUCache<string, { failures: number }>({ max: 20_000, ttl: MINUTE });
+  let underWay = 0;
+
+  async function refuse(message: string, retryAfterMs: number): Promise<never> {
+    await sleep(REFUSAL_DELAY_MS);
+    const seconds = Math.max(1, Math.ceil(retryAfterMs / 1000));
+    throw new ApiError("RATE_LIMITED", message, { headers: { "retry-after": String(seconds) } });
+  }
+
+  return async <Outcome extends { hash?: string }>(username: string, attempt: () => Promise<Outcome>) => {
+    const window = windows.get(username) ?? { failures: 0 };
+    if (window.failures >= FAILURES_PER_MINUTE) {
+      return refuse("Too many failed password attempts for this username", windows.getRemainingTTL(username));
+    }
+    if (underWay >= MAX_UNDER_WAY) return refuse("Too many password checks are waiting", 1000);
+
+    // Counted as a failure until it proves otherwise, so that parallel guesses gain nothing.
+    if (window.failures++ === 0) windows.set(username, window);
+    underWay++;
+    let wrong = false;
+    try {
+      const outcome = await attempt();
+      wrong = outcome.hash === undefined;
+      return outcome;
+    } finally {
+      underWay--;
+      if (!wrong) window.failures--;
+    }
+  };
+}

@@ -1,0 +1,86 @@
+import { AccessTokenService, PersonalAccessTokenSchema } from "../../../gen/manager/v1/access_token_pb.js";
+import { implement } from "../../api/handlers.js";
+import type { Authenticator } from "../../auth/authenticator.js";
+import { asOperator, inReach, type Operator } from "../../auth/caller.js";
+import { ApiError, notFound } from "../../core/errors.js";
+import { expiryOf } from "../../core/timestamp.js";
+import { equalsIfGiven, namedIfGiven } from "../../db/filters.js";
+import { lock } from "../../db/lock.js";
+import { fetchPage } from "../../db/page.js";
+import { fromRow } from "../../db/rows.js";
+import type { Store } from "../../db/store.js";
+import type { Role } from "../../db/tables.js";
+import { audit } from "../audit/record.js";
+import { getTenant, requireReach } from "../tenants/queries.js";
+import { hasInstanceAdmin, insertAccessToken } from "./queries.js";
+
+export const accessTokenService = ({
+  store: { db },
+  auth: { lease },
+}: {
+  store: Store;
+  auth: Authenticator;
+}) =>
+  implement(AccessTokenService, {
+    createPersonalAccessToken: (request, { caller }) =>
+      db.transaction().execute(async (trx) => {
+        const operator = asOperator(caller);
+        const { token, row } = await insertAccessToken(trx, caller, {
+          name: request.name,
+          role: request.role as Role,
+          tenantId: request.tenantId
+            ? (await getTenant(trx, caller, request.tenantId)).id
+            : operator.tenantId,
+          expiresAt: withinLifeOf(operator, expiryOf(request.expiresAt)),
+        });
+        return { token, personalAccessToken: fromRow(PersonalAccessTokenSchema, row) };
+      }),
+
+    async listPersonalAccessTokens(request, { caller }) {
+      requireReach(caller, request.tenantId);
+      const query = db
+        .selectFrom("accessTokens")
+        .selectAll()
+        .where(inReach(caller))
+        .where(equalsIfGiven("tenantId", request.tenantId))
+        .where(namedIfGiven(request.name));
+      const { rows, nextPageToken } = await fetchPage(query, request);
+      return {
+        personalAccessTokens: rows.map((row) => fromRow(PersonalAccessTokenSchema, row)),
+        nextPageToken,
+      };
+    },
+
+    deletePersonalAccessToken: ({ id }, { caller }) =>
+      lease.revoking(async (trx, revoke) => {
+        // Or two admins could each delete the other.
+        await lock(trx, "access-tokens");
+        const resource = await trx
+          .deleteFrom("accessTokens")
+          .where("id", "=", id)
+          .where(inReach(caller))
+          .returningAll()
+          .executeTakeFirstOrThrow(() => notFound("Personal access token"));
+        if (resource.role === "admin" && resource.tenantId === null && !(await hasInstanceAdmin(trx))) {
+          throw new ApiError(
+            "FAILED_PRECONDITION",
+            "This is the last instance-wide admin token. Create another first",
+          );
+        }
+        await audit(trx, caller, { action: "personal_access_token.delete", resource });
+        revoke(id);
+        return {};
+      }),
+  });
+
+function withinLifeOf(creator: Operator, expiresAt: Date | null): Date | null {
+  if (!Number.isFinite(creator.expiresAt)) return expiresAt;
+  const limit = new Date(creator.expiresAt);
+  if (expiresAt && expiresAt > limit) {
+    throw new ApiError(
+      "FORBIDDEN",
+      `expiresAt cannot be later than your own token's, ${limit.toISOString()}`,
+    );
+  }
+  return expiresAt ?? limit;
+}

@@ -1,0 +1,37 @@
+import { v7 as uuid } from "uuid";
+import type { Caller } from "../../auth/caller.js";
+import { insertMany } from "../../db/insert-many.js";
+import type { Db } from "../../db/tables.js";
+
+type ResourceType =
+  "tenant" | "machine_user" | "credential" | "personal_access_token" | "backend" | "trigger" | "delivery";
+
+export interface Change {
+  action: `${ResourceType}.${string}`;
+  /** Only the id and the name are kept, so a whole row may be passed. */
+  resource: { id: string; tenantId: string | null; name: string; username?: string };
+  fields?: string[];
+}
+
+/** The actor of changes that no call asked for. */
+export const SYSTEM = undefined;
+
+/** Writes to the audit log. Call it in the transaction that makes the change. */
+export function audit(trx: Db, actor: Caller, changes: Change | Change[]): Promise<void> {
+  return insertMany(
+    trx,
+    "auditEvents",
+    [changes].flat().map(({ action, resource, fields = [] }) => ({
+      id: uuid(),
+      tenantId: resource.tenantId,
+      actorType: actor?.type ?? "system",
+      actorId: actor?.id ?? null,
+      actorName: actor?.type === "machine_user" ? actor.username : (actor?.name ?? "system"),
+      action,
+      resourceType: action.slice(0, action.indexOf(".")),
+      resourceId: resource.id,
+      resourceName: resource.username ?? resource.name,
+      fields,
+    })),
+  );
+}

@@ -1,0 +1,113 @@
+import {
+  BackendService,
+  type DeleteBackendRequest,
+  type DeleteOwnBackendRequest,
+  RegisterBackendResponseSchema,
+} from "../../../gen/manager/v1/backend_pb.js";
+import { changedFields } from "../../api/changed-fields.js";
+import { type Call, implement } from "../../api/handlers.js";
+import { asMachine } from "../../auth/caller.js";
+import { DAY, fromNow, SECOND } from "../../core/duration.js";
+import { equalsIfGiven, namedIfGiven } from "../../db/filters.js";
+import { fetchPage } from "../../db/page.js";
+import { fromRow } from "../../db/rows.js";
+import type { Store } from "../../db/store.js";
+import { audit } from "../audit/record.js";
+import { getTenant } from "../tenants/queries.js";
+import { type AllowList, checkCallbackUrl } from "./address-guard.js";
+import { backendsOf, deleteBackend, getBackend, missing, register, toBackend, visibleTo } from "./queries.js";
+import { generateSigningSecret, type Vault } from "./vault.js";
+
+export function backendService({
+  store: { db },
+  vault,
+  allow,
+}: {
+  store: Store;
+  vault: Vault;
+  allow: AllowList;
+}) {
+  async function remove({ id }: DeleteBackendRequest | DeleteOwnBackendRequest, { caller }: Call) {
+    await db.transaction().execute((trx) => deleteBackend(trx, caller, id));
+    return {};
+  }
+
+  return implement(BackendService, {
+    async registerBackend(request, call) {
+      checkCallbackUrl(allow, request.callbackUrl);
+      const secret = vault.seal(generateSigningSecret());
+      const { backend, existed } = await db
+        .transaction()
+        .execute((trx) => register(trx, asMachine(call.caller), { ...request, secret }));
+      call.existed = existed;
+      return fromRow(RegisterBackendResponseSchema, backend);
+    },
+
+    async listOwnBackends(request, { caller }) {
+      const { rows, nextPageToken } = await fetchPage(
+        backendsOf(db, caller).where(namedIfGiven(request.name)),
+        request,
+      );
+      return { backends: rows.map(toBackend), nextPageToken };
+    },
+
+    deleteOwnBackend: remove,
+
+    async getSigningSecret({ id }, { caller }) {
+      return { secret: vault.open((await getBackend(db, caller, id)).secret) };
+    },
+
+    rotateSigningSecret: ({ id, graceSeconds }, { caller }) =>
+      db.transaction().execute(async (trx) => {
+        const secret = generateSigningSecret();
+        const resource = await trx
+          .updateTable("backends")
+          .set(({ ref }) => ({
+            secret: vault.seal(secret),
+            previousSecret: ref("secret"),
+            previousSecretEndsAt: fromNow(graceSeconds === undefined ? DAY : graceSeconds * SECOND),
+          }))
+          .where("id", "=", id)
+          .where(visibleTo(caller))
+          .returningAll()
+          .executeTakeFirstOrThrow(missing);
+        await audit(trx, caller, { action: "backend.rotate_secret", resource });
+        return { secret };
+      }),
+
+    async listBackends(request, { caller }) {
+      await getTenant(db, caller, request.tenantId);
+      const query = backendsOf(db, caller)
+        .where("tenantId", "=", request.tenantId)
+        .where(equalsIfGiven("machineUserId", request.machineUserId))
+        .where(namedIfGiven(request.name));
+      const { rows, nextPageToken } = await fetchPage(query, request);
+      return { backends: rows.map(toBackend), nextPageToken };
+    },
+
+    async getBackend({ id }, { caller }) {
+      return { backend: toBackend(await getBackend(db, caller, id)) };
+    },
+
+    async updateBackend(request, { caller }) {
+      const { id, name, callbackUrl, description, enabled } = request;
+      const fields = changedFields(request);
+      if (fields.length === 0) return { backend: toBackend(await getBackend(db, caller, id)) };
+      if (callbackUrl) checkCallbackUrl(allow, callbackUrl);
+      return db.transaction().execute(async (trx) => {
+        const resource = await trx
+          .updateTable("backends")
+          .set({ name, callbackUrl, description })
+          .$if(enabled !== undefined, (update) => update.set({ disabledReason: enabled ? null : "operator" }))
+          .where("id", "=", id)
+          .where(visibleTo(caller))
+          .returningAll()
+          .executeTakeFirstOrThrow(missing);
+        await audit(trx, caller, { action: "backend.update", resource, fields });
+        return { backend: toBackend(resource) };
+      });
+    },
+
+    deleteBackend: remove,
+  });
+}

@@ -1,0 +1,40 @@
+import type { Writable } from "node:stream";
+import { pipeline } from "node:stream/promises";
+import { createGzip } from "node:zlib";
+import { sql } from "kysely";
+import { schemaVersion } from "../../db/migrate.js";
+import type { Db } from "../../db/tables.js";
+import { type End, FORMAT, FORMAT_VERSION, type Header, TABLES } from "./format.js";
+
+/** Writes a backup of one moment, however much is written meanwhile. */
+export const dump = (db: Db, destination: Writable): Promise<void> =>
+  db
+    .transaction()
+    .setIsolationLevel("repeatable read")
+    .execute((trx) => pipeline(lines(trx), createGzip(), destination));
+
+async function* lines(trx: Db): AsyncGenerator<string> {
+  const schema = await schemaVersion(trx);
+  const header: Header = {
+    format: FORMAT,
+    version: FORMAT_VERSION,
+    schema,
+    createdAt: new Date().toISOString(),
+  };
+  yield `${JSON.stringify(header)}\n`;
+
+  const end: End = { totalRows: 0 };
+  for (const table of TABLES) {
+    await sql`declare rows cursor for select row_to_json(t)::text as json from ${sql.id(table)} t`.execute(
+      trx,
+    );
+    for (;;) {
+      const { rows } = await sql<{ json: string }>`fetch 500 from rows`.execute(trx);
+      if (rows.length === 0) break;
+      end.totalRows += rows.length;
+      yield `{"table":"${table}","rows":[${rows.map(({ json }) => json)}]}\n`;
+    }
+    await sql`close rows`.execute(trx);
+  }
+  yield `${JSON.stringify(end)}\n`;
+}

@@ -1,0 +1,73 @@
+import { createReadStream } from "node:fs";
+import { createInterface } from "node:readline";
+import { pipeline } from "node:stream";
+import { createGunzip } from "node:zlib";
+import { SCHEMA_VERSION } from "../../db/migrate.js";
+
+// A backup is gzipped lines of JSON: a Header, then Batches, then an End.
+
+export const FORMAT = "machine-manager-backup";
+export const FORMAT_VERSION = 1;
+
+/** Parents before children. Revocations and queued jobs are left out: a restore starts them afresh. */
+export const TABLES = [
+  "tenants",
+  "machine_users",
+  "credentials",
+  "access_tokens",
+  "audit_events",
+  "backends",
+  "triggers",
+  "executions",
+  "deliveries",
+  "attempts",
+];
+
+export interface Header {
+  format: string;
+  version: number;
+  /** The migration that the rows fit. */
+  schema: number;
+  createdAt: string;
+}
+
+export interface Batch {
+  table: string;
+  rows: unknown[];
+}
+
+export interface End {
+  totalRows: number;
+}
+
+/** Yields the header and then the batches. Throws unless the file is whole and this release can read it. */
+export async function* readBackup(path: string): AsyncGenerator<Header | Batch> {
+  const damaged = new Error(`${path} is not a Manager backup, or it is damaged or cut short`);
+  let rows: number | undefined;
+  let totalRows: number | undefined;
+  for await (const entry of readLines(path, damaged)) {
+    if (rows === undefined) {
+      if (entry.format !== FORMAT) throw damaged;
+      if (entry.version > FORMAT_VERSION || entry.schema > SCHEMA_VERSION) {
+        throw new Error(`${path} was written by a newer release of Manager. Upgrade Manager to restore it.`);
+      }
+      rows = 0;
+      yield entry;
+    } else if (TABLES.includes(entry.table) && Array.isArray(entry.rows)) {
+      rows += entry.rows.length;
+      yield entry;
+    } else {
+      totalRows = entry.totalRows;
+    }
+  }
+  if (rows === undefined || rows !== totalRows) throw damaged;
+}
+
+async function* readLines(path: string, damaged: Error): AsyncGenerator<Header & Batch & End> {
+  try {
+    const input = pipeline(createReadStream(path), createGunzip(), () => {});
+    for await (const line of createInterface({ input })) yield { ...JSON.parse(line) };
+  } catch (error) {
+    throw (error as NodeJS.ErrnoException).syscall ? error : damaged;
+  }
+}

@@ -1,0 +1,32 @@
+import { sql } from "kysely";
+import { lock } from "../../db/lock.js";
+import { migrate, schemaVersion } from "../../db/migrate.js";
+import type { Store } from "../../db/store.js";
+import { openQueue, queuePending } from "../triggers/delivery/queue.js";
+import { readBackup } from "./format.js";
+
+/** Fills a blank database from a backup, in one transaction. */
+export async function restore(store: Store, path: string, attemptTimeoutMs: number): Promise<void> {
+  const queue = await openQueue(store, attemptTimeoutMs);
+  await store.bulk.transaction().execute(async (trx) => {
+    await lock(trx, "migrate");
+    if ((await schemaVersion(trx)) > 0) {
+      throw new Error(
+        "The database is not empty. Restore into a new database or data directory, before a server has started on it.",
+      );
+    }
+    for await (const entry of readBackup(path)) {
+      // The rows go into the schema that they came from, and migrate from there like any others.
+      if ("format" in entry) {
+        await migrate(trx, entry.schema);
+        continue;
+      }
+      const table = sql.id(entry.table);
+      await sql`
+        insert into ${table}
+        select * from json_populate_recordset(null::${table}, ${JSON.stringify(entry.rows)})`.execute(trx);
+    }
+    await migrate(trx);
+    await queuePending(trx, queue);
+  });
+}

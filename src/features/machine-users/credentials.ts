@@ -1,0 +1,70 @@
+import type { Selectable } from "kysely";
+import { v7 as uuid } from "uuid";
+import { CredentialSchema } from "../../../gen/manager/v1/credential_pb.js";
+import { ApiError } from "../../core/errors.js";
+import { isAnyOf, notExpired } from "../../db/filters.js";
+import { lock } from "../../db/lock.js";
+import { fromRow } from "../../db/rows.js";
+import type { Db, Tables } from "../../db/tables.js";
+import type { Secret } from "./hashed-key.js";
+
+/** A wrong guess costs one bcrypt run for each. */
+const MAX_PASSWORDS = 5;
+
+export const toCredential = (row: Selectable<Tables["credentials"]>) =>
+  fromRow(CredentialSchema, { ...row, kind: row.tokenHash ? "token" : "password" });
+
+export async function insertCredential(
+  trx: Db,
+  machineUserId: string,
+  { stored }: Secret,
+  details: { name?: string; expiresAt?: Date | null } = {},
+) {
+  const credential = await trx
+    .insertInto("credentials")
+    .values({ id: uuid(), machineUserId, ...stored, ...details })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+  if (credential.passwordHash) await checkPasswords(trx, machineUserId);
+  return credential;
+}
+
+const livePasswords = (db: Db) =>
+  db
+    .selectFrom("machineUsers as u")
+    .innerJoin("credentials as c", "c.machineUserId", "u.id")
+    .select(["u.usernameKey", "u.tenantId"])
+    .where("c.passwordHash", "is not", null)
+    .where(notExpired("c.expiresAt"));
+
+/** Which of these usernames hold a password in another tenant. The answer holds until the transaction ends. */
+export async function passwordsElsewhere(
+  trx: Db,
+  tenantId: string,
+  usernameKeys: string[],
+): Promise<Set<string>> {
+  await lock(trx, "passwords");
+  const rows = await livePasswords(trx)
+    .where(isAnyOf("u.usernameKey", usernameKeys))
+    .where("u.tenantId", "<>", tenantId)
+    .execute();
+  return new Set(rows.map(({ usernameKey }) => usernameKey));
+}
+
+/** Run after a machine user gains a password or a new username. A password cannot say which tenant it is for. */
+export async function checkPasswords(trx: Db, machineUserId: string): Promise<void> {
+  await lock(trx, "passwords");
+  const own = await livePasswords(trx).where("u.id", "=", machineUserId).execute();
+  if (own.length > MAX_PASSWORDS) {
+    throw new ApiError(
+      "FAILED_PRECONDITION",
+      `A machine user may hold ${MAX_PASSWORDS} passwords. Revoke one first`,
+    );
+  }
+  if (own[0] && (await passwordsElsewhere(trx, own[0].tenantId, [own[0].usernameKey])).size > 0) {
+    throw new ApiError(
+      "ALREADY_EXISTS",
+      "This username has a password in another tenant. Use a token or another username",
+    );
+  }
+}

@@ -1,0 +1,57 @@
+import { v7 as uuid } from "uuid";
+import type { Caller } from "../../auth/caller.js";
+import { isAnyOf } from "../../db/filters.js";
+import { insertMany } from "../../db/insert-many.js";
+import type { Db } from "../../db/tables.js";
+import { audit } from "../audit/record.js";
+import { passwordsElsewhere } from "./credentials.js";
+import { type Entry, importFailure } from "./htpasswd.js";
+
+export async function importEntries(
+  trx: Db,
+  caller: Caller,
+  tenantId: string,
+  entries: Entry[],
+): Promise<void> {
+  await requireFree(trx, tenantId, entries);
+  const users = entries.map(({ username, usernameKey }) => ({
+    id: uuid(),
+    tenantId,
+    name: username,
+    username,
+    usernameKey,
+  }));
+  await insertMany(trx, "machineUsers", users);
+  await insertMany(
+    trx,
+    "credentials",
+    users.map(({ id }, index) => ({
+      id: uuid(),
+      machineUserId: id,
+      passwordHash: entries[index]?.passwordHash,
+    })),
+  );
+  await audit(
+    trx,
+    caller,
+    users.map((resource) => ({ action: "machine_user.import", resource })),
+  );
+}
+
+async function requireFree(trx: Db, tenantId: string, entries: Entry[]): Promise<void> {
+  const keys = entries.map(({ usernameKey }) => usernameKey);
+  const elsewhere = await passwordsElsewhere(trx, tenantId, keys);
+  const existing = await trx
+    .selectFrom("machineUsers")
+    .select("usernameKey")
+    .where("tenantId", "=", tenantId)
+    .where(isAnyOf("usernameKey", keys))
+    .execute();
+  const here = new Set(existing.map(({ usernameKey }) => usernameKey));
+
+  const problems = entries.flatMap(({ line, username, usernameKey }) => {
+    if (here.has(usernameKey)) return `line ${line}: ${username} already exists in the tenant`;
+    return elsewhere.has(usernameKey) ? `line ${line}: ${username} has a password in another tenant` : [];
+  });
+  if (problems.length > 0) throw importFailure("ALREADY_EXISTS", problems);
+}

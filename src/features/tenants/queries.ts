@@ -1,0 +1,44 @@
+import { v7 as uuid } from "uuid";
+import { asOperator, type Caller, inReach } from "../../auth/caller.js";
+import { notFound } from "../../core/errors.js";
+import type { Db } from "../../db/tables.js";
+import { audit } from "../audit/record.js";
+
+const missing = () => notFound("Tenant");
+
+export const tenantsOf = (db: Db, caller: Caller) =>
+  db.selectFrom("tenants").selectAll().where(inReach(caller, "id"));
+
+export const getTenant = (db: Db, caller: Caller, id: string) =>
+  tenantsOf(db, caller).where("id", "=", id).executeTakeFirstOrThrow(missing);
+
+/** Also keeps anything new out of the tenant until the transaction ends. */
+export const lockTenant = (trx: Db, caller: Caller, id: string) =>
+  tenantsOf(trx, caller).where("id", "=", id).forUpdate().executeTakeFirstOrThrow(missing);
+
+/** Checks an optional `tenantId` filter, which may name a tenant that has been deleted. */
+export function requireReach(caller: Caller, tenantId: string): void {
+  const own = asOperator(caller).tenantId;
+  if (own && tenantId && tenantId !== own) throw missing();
+}
+
+export async function insertTenant(trx: Db, caller: Caller, name: string) {
+  const tenant = await trx
+    .insertInto("tenants")
+    .values({ id: uuid(), name })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+  await audit(trx, caller, { action: "tenant.create", resource: { ...tenant, tenantId: tenant.id } });
+  return tenant;
+}
+
+export async function isEmpty(db: Db, tenantId: string): Promise<boolean> {
+  for (const table of ["machineUsers", "triggers", "accessTokens"] as const) {
+    if (
+      await db.selectFrom(table).select("id").where("tenantId", "=", tenantId).limit(1).executeTakeFirst()
+    ) {
+      return false;
+    }
+  }
+  return true;
+}

@@ -1,0 +1,70 @@
+import { TenantSchema, TenantService } from "../../../gen/manager/v1/tenant_pb.js";
+import { changedFields } from "../../api/changed-fields.js";
+import { implement } from "../../api/handlers.js";
+import type { Authenticator } from "../../auth/authenticator.js";
+import { ApiError } from "../../core/errors.js";
+import { namedIfGiven } from "../../db/filters.js";
+import { fetchPage } from "../../db/page.js";
+import { fromRow } from "../../db/rows.js";
+import type { Store } from "../../db/store.js";
+import { audit } from "../audit/record.js";
+import { getTenant, insertTenant, isEmpty, lockTenant, tenantsOf } from "./queries.js";
+
+export const tenantService = ({
+  store: { db, bulk },
+  auth: { lease },
+}: {
+  store: Store;
+  auth: Authenticator;
+}) =>
+  implement(TenantService, {
+    async createTenant({ name }, { caller }) {
+      const row = await db.transaction().execute((trx) => insertTenant(trx, caller, name));
+      return { tenant: fromRow(TenantSchema, row) };
+    },
+
+    async listTenants(request, { caller }) {
+      const { rows, nextPageToken } = await fetchPage(
+        tenantsOf(db, caller).where(namedIfGiven(request.name)),
+        request,
+      );
+      return { tenants: rows.map((row) => fromRow(TenantSchema, row)), nextPageToken };
+    },
+
+    async getTenant({ id }, { caller }) {
+      return { tenant: fromRow(TenantSchema, await getTenant(db, caller, id)) };
+    },
+
+    updateTenant: (request, { caller }) =>
+      lease.revoking(async (trx, revoke) => {
+        const { id, name } = request;
+        const tenant = await lockTenant(trx, caller, id);
+        if (name !== undefined) {
+          tenant.name = name;
+          await trx.updateTable("tenants").set({ name }).where("id", "=", id).execute();
+          const resource = { id, tenantId: id, name };
+          await audit(trx, caller, { action: "tenant.update", resource, fields: changedFields(request) });
+          // Proxies may require a tenant by name, and the cache holds the old one.
+          revoke(id);
+        }
+        return { tenant: fromRow(TenantSchema, tenant) };
+      }),
+
+    async deleteTenant({ id, force }, { caller }) {
+      // On the ordinary pool first, which gives up on a dead link in time.
+      await getTenant(db, caller, id);
+      return lease.revoking(async (trx, revoke) => {
+        const { name } = await lockTenant(trx, caller, id);
+        if (!force && !(await isEmpty(trx, id))) {
+          throw new ApiError(
+            "FAILED_PRECONDITION",
+            "The tenant still has machine users, triggers or personal access tokens. Set force to delete them too",
+          );
+        }
+        await trx.deleteFrom("tenants").where("id", "=", id).execute();
+        await audit(trx, caller, { action: "tenant.delete", resource: { id, tenantId: id, name } });
+        revoke(id);
+        return {};
+      }, bulk);
+    },
+  });

@@ -1,0 +1,31 @@
+import type { Selectable } from "kysely";
+import { type Caller, inReach } from "../../auth/caller.js";
+import { invalid, notFound } from "../../core/errors.js";
+import { isAnyOf } from "../../db/filters.js";
+import type { Db, Tables } from "../../db/tables.js";
+
+export type TriggerRow = Selectable<Tables["triggers"]>;
+
+const missing = () => notFound("Trigger");
+
+export const triggersOf = (db: Db, caller: Caller) =>
+  db.selectFrom("triggers").selectAll().where(inReach(caller));
+
+export const getTrigger = (db: Db, caller: Caller, id: string) =>
+  triggersOf(db, caller).where("id", "=", id).executeTakeFirstOrThrow(missing);
+
+/** Makes changes to one trigger take turns with each other and with the scheduler. */
+export const lockTrigger = (trx: Db, caller: Caller, id: string) =>
+  triggersOf(trx, caller).where("id", "=", id).forNoKeyUpdate().executeTakeFirstOrThrow(missing);
+
+export async function checkBackendIds(db: Db, tenantId: string, ids: string[]): Promise<string[]> {
+  const found = await db
+    .selectFrom("backends")
+    .select("id")
+    .where("tenantId", "=", tenantId)
+    .where(isAnyOf("id", ids))
+    .execute();
+  const unknown = ids.find((id) => !found.some((backend) => backend.id === id));
+  if (unknown) throw invalid(`backendIds: the tenant has no backend ${unknown}`);
+  return [...new Set(ids)];
+}

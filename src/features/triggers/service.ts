@@ -1,0 +1,99 @@
+import { v7 as uuid } from "uuid";
+import { TriggerSchema, TriggerService } from "../../../gen/manager/v1/trigger_pb.js";
+import { changedFields } from "../../api/changed-fields.js";
+import { implement } from "../../api/handlers.js";
+import { namedIfGiven } from "../../db/filters.js";
+import { fetchPage } from "../../db/page.js";
+import { fromRow } from "../../db/rows.js";
+import type { Store } from "../../db/store.js";
+import { audit } from "../audit/record.js";
+import { getTenant } from "../tenants/queries.js";
+import { payloadText, payloadValue } from "./payload.js";
+import { checkBackendIds, getTrigger, lockTrigger, type TriggerRow, triggersOf } from "./queries.js";
+import { nextRun } from "./schedule.js";
+
+const toTrigger = (row: TriggerRow) => fromRow(TriggerSchema, { ...row, payload: payloadValue(row.payload) });
+
+/** The columns of a schedule that begins now. A disabled trigger's schedule is checked too. */
+function scheduleFromNow(cron: string, timeZone: string, enabled: boolean) {
+  const schedule = { cron, timeZone: timeZone || "UTC" };
+  const next = nextRun(schedule, new Date());
+  return { ...schedule, enabled, nextRunAt: enabled ? next : null };
+}
+
+export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
+  implement(TriggerService, {
+    createTrigger: (request, { caller }) =>
+      db.transaction().execute(async (trx) => {
+        const { tenantId, name, runKey, description } = request;
+        await getTenant(trx, caller, tenantId);
+        const resource = await trx
+          .insertInto("triggers")
+          .values({
+            id: uuid(),
+            tenantId,
+            name,
+            runKey,
+            description,
+            payload: payloadText(request.payload),
+            backendIds: await checkBackendIds(trx, tenantId, request.backendIds),
+            ...scheduleFromNow(request.cron, request.timeZone, request.enabled ?? true),
+          })
+          .returningAll()
+          .executeTakeFirstOrThrow();
+        await audit(trx, caller, { action: "trigger.create", resource });
+        return { trigger: toTrigger(resource) };
+      }),
+
+    async listTriggers(request, { caller }) {
+      await getTenant(db, caller, request.tenantId);
+      const query = triggersOf(db, caller)
+        .where("tenantId", "=", request.tenantId)
+        .where(namedIfGiven(request.name));
+      const { rows, nextPageToken } = await fetchPage(query, request);
+      return { triggers: rows.map(toTrigger), nextPageToken };
+    },
+
+    async getTrigger({ id }, { caller }) {
+      return { trigger: toTrigger(await getTrigger(db, caller, id)) };
+    },
+
+    updateTrigger: (request, { caller }) =>
+      db.transaction().execute(async (trx) => {
+        const before = await lockTrigger(trx, caller, request.id);
+        const fields = changedFields(request);
+        if (fields.length === 0) return { trigger: toTrigger(before) };
+
+        const { cron = before.cron, timeZone = before.timeZone, enabled = before.enabled } = request;
+        // An unchanged schedule keeps its next run, which may be due this very moment.
+        const unchanged = cron === before.cron && timeZone === before.timeZone && enabled === before.enabled;
+        const resource = await trx
+          .updateTable("triggers")
+          .set({
+            name: request.name,
+            runKey: request.runKey,
+            description: request.description,
+            payload: fields.includes("payload") ? payloadText(request.payload) : undefined,
+            backendIds: fields.includes("backendIds")
+              ? await checkBackendIds(trx, before.tenantId, request.backendIds)
+              : undefined,
+            ...(unchanged ? { enabled } : scheduleFromNow(cron, timeZone, enabled)),
+          })
+          .where("id", "=", before.id)
+          .returningAll()
+          .executeTakeFirstOrThrow();
+        await audit(trx, caller, { action: "trigger.update", resource, fields });
+        return { trigger: toTrigger(resource) };
+      }),
+
+    async deleteTrigger({ id }, { caller }) {
+      // On the ordinary pool first, which gives up on a dead link in time. A long history takes the other.
+      await getTrigger(db, caller, id);
+      return bulk.transaction().execute(async (trx) => {
+        const resource = await lockTrigger(trx, caller, id);
+        await trx.deleteFrom("triggers").where("id", "=", id).execute();
+        await audit(trx, caller, { action: "trigger.delete", resource });
+        return {};
+      });
+    },
+  });

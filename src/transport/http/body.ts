@@ -1,0 +1,91 @@
+import { brotliDecompressSync, gunzipSync, inflateSync } from "node:zlib";
+import { ApiError, invalid } from "../../core/errors.js";
+import type { Request } from "./exchange.js";
+
+export const READ_TIMEOUT_MS = 10_000;
+const MAX_UNFINISHED_BYTES = 32 * 1024 * 1024;
+/** Any credential check fits in this, so none is refused because others hold memory. */
+const SMALL_BODY_BYTES = 1024;
+
+const tooLarge = (limit: number) =>
+  new ApiError("PAYLOAD_TOO_LARGE", `The request body is over the limit of ${Math.floor(limit / 1024)} KiB`);
+
+export const tooSlow = () =>
+  new ApiError("REQUEST_TIMEOUT", `The request did not arrive within ${READ_TIMEOUT_MS / 1000} s`);
+
+/** On HTTP/2 the request's own flag misses a reset that came with the headers. */
+const wasAborted = (request: Request) => ("stream" in request ? request.stream : request).aborted;
+
+/** The bytes of all bodies that have begun to arrive and not ended. */
+let unfinishedBytes = 0;
+
+/** Reads and decompresses a body. After a refusal the rest is discarded, so the client still gets to hear why. */
+export function readBody(request: Request, limit: number): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    if (Number(request.headers["content-length"]) > limit) return reject(tooLarge(limit));
+    // The client may have left while it was being authenticated, and no event would say so now.
+    if (wasAborted(request)) return reject(brokeOff());
+    let chunks: Buffer[] | undefined = [];
+    let size = 0;
+
+    function finish() {
+      chunks = undefined;
+      unfinishedBytes -= size;
+      clearTimeout(timer);
+    }
+    function fail(error: ApiError) {
+      finish();
+      reject(error);
+    }
+    const timer = setTimeout(() => fail(tooSlow()), READ_TIMEOUT_MS);
+
+    request.on("data", (chunk: Buffer) => {
+      if (!chunks) return;
+      chunks.push(chunk);
+      size += chunk.length;
+      unfinishedBytes += chunk.length;
+      if (size > limit) fail(tooLarge(limit));
+      else if (size > SMALL_BODY_BYTES && unfinishedBytes > MAX_UNFINISHED_BYTES) fail(tooMany());
+    });
+    request.on("end", () => {
+      if (!chunks) return;
+      // HTTP/2 also ends a stream that the client reset, and half a message can be a valid one.
+      if (wasAborted(request)) return fail(brokeOff());
+      const body = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
+      finish();
+      try {
+        resolve(decompress(body, request.headers["content-encoding"], limit));
+      } catch (error) {
+        reject(error);
+      }
+    });
+    request.on("close", () => chunks && fail(brokeOff()));
+  });
+}
+
+const tooMany = () =>
+  new ApiError("RATE_LIMITED", "Too many large requests are arriving at once", {
+    headers: { "retry-after": "1" },
+  });
+
+const brokeOff = () => invalid("The request broke off before its body ended");
+
+const decompressors = new Map([
+  ["gzip", gunzipSync],
+  ["deflate", inflateSync],
+  ["br", brotliDecompressSync],
+]);
+
+/** Synchronous, since the limit bounds the work. */
+export function decompress(body: Buffer, encoding: string | undefined, limit: number): Buffer {
+  const name = encoding?.trim().toLowerCase();
+  if (!name || name === "identity" || body.length === 0) return body;
+  const decompressor = decompressors.get(name);
+  if (!decompressor) throw invalid("The request body's encoding must be gzip, deflate, br or identity");
+  try {
+    return decompressor(body, { maxOutputLength: limit });
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === "ERR_BUFFER_TOO_LARGE") throw tooLarge(limit);
+    throw invalid(`The request body is not valid ${name}`);
+  }
+}

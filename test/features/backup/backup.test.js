@@ -1,0 +1,141 @@
+import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { gunzipSync, gzipSync } from "node:zlib";
+import { Webhook } from "standardwebhooks";
+import { expect, test } from "vitest";
+import { basic } from "../../support/api.js";
+import { startLoad } from "../../support/load.js";
+import { startReceiver, triggerWithReceiver } from "../../support/receiver.js";
+import { blank, cli, startServer, store, tempDir } from "../../support/servers.js";
+import { until } from "../../support/system.js";
+
+const FIRST_FORMAT = new URL("format-1.backup.gz", import.meta.url).pathname;
+
+async function restored(file, kind, settings) {
+  const env = await blank(kind);
+  expect(await cli(["restore", file], { env })).toMatchObject({ code: 0, stderr: "" });
+  return startServer({ ...env, ...settings });
+}
+
+test("a backup taken under writes moves to the other store, with everything still working", async () => {
+  const settings = {
+    MANAGER_CALLBACK_ALLOW: "127.0.0.1",
+    MANAGER_RETRY_SCHEDULE: "6s,6s,6s,6s",
+    MANAGER_ENCRYPTION_KEY: "k".repeat(32),
+  };
+  const source = await startServer(settings);
+  let status = 503;
+  const { user, backend, trigger, receiver } = await triggerWithReceiver(
+    source,
+    (response) => response.writeHead(status).end(),
+    { cron: "0 0 1 1 *", payload: { text: "é\0\n" } },
+  );
+  await source.admin.post(`/api/machine-users/${user.id}/credentials`, { hashedKey: "a password" });
+  const { secret } = await source.as(user.token).get(`/api/machine/backends/${backend.id}/signing-secret`);
+  const { deliveries } = await source.fire(trigger);
+  await until(async () => (await source.executions(trigger))[0].deliveries[0].attempts.length);
+
+  const file = join(await tempDir(), "manager.backup");
+  const writes = startLoad(() => source.machineUser({ tenantId: user.tenantId }), 2);
+  await writes.next(10);
+  expect((await cli(["backup", file], { env: source.env })).code).toBe(0);
+  await writes.stop();
+  await source.stop();
+  expect(statSync(file).mode & 0o777).toBe(0o600);
+
+  status = 200;
+  const target = await restored(file, store === "embedded" ? "postgres" : "embedded", settings);
+  const admin = target.as(source.adminToken);
+  expect([await target.check(user.token), await target.check(basic(user.username, "a password"))]).toEqual([
+    200, 200,
+  ]);
+  expect(await admin.get(`/api/triggers/${trigger.id}`)).toEqual(trigger);
+  await expect
+    .poll(async () => (await admin.get(`/api/triggers/${trigger.id}/executions`)).executions[0].status)
+    .toBe("succeeded");
+  const { body, headers } = receiver.requests.at(-1);
+  expect([headers["webhook-id"], new Webhook(secret).verify(body, headers).data.payload]).toEqual([
+    deliveries[0].id,
+    trigger.payload,
+  ]);
+
+  // One moment: each machine user came with its token and its audit event.
+  const { machineUsers } = await admin.get(`/api/tenants/${user.tenantId}/machine-users?pageSize=1000`);
+  const { auditEvents } = await admin.get("/api/audit-events?action=machine_user.create&pageSize=1000");
+  expect(machineUsers.filter(({ tokenPrefix }) => tokenPrefix)).toHaveLength(auditEvents.length);
+});
+
+// Every later release must pass this test as it stands, with the file as it is.
+test("a backup of the first format opens whole", async () => {
+  const server = await restored(FIRST_FORMAT, store, {
+    MANAGER_CALLBACK_ALLOW: "127.0.0.1",
+    MANAGER_ENCRYPTION_KEY: "the key of the first backup format",
+    MANAGER_HISTORY_RETENTION: "36500d",
+  });
+  const admin = server.as("pfy_the-admin-of-the-first-backup-format");
+  const machine = server.as("muser_qR2I85z9LLD3CSmL9eTUKVIXBOsl0pCbT0G6It82yjO2H4Ue3");
+  const { tenantId, machineUserId, scopes } = await machine.get("/api/machine/identity");
+  expect(scopes).toEqual(["orders:read"]);
+  expect((await server.validate("ZOË", "first password")).body).toEqual({
+    valid: true,
+    tenantId,
+    machineUserId,
+  });
+  expect((await admin.get("/api/audit-events")).auditEvents).toHaveLength(7);
+
+  const [trigger] = (await admin.get(`/api/tenants/${tenantId}/triggers`)).triggers;
+  expect(trigger).toMatchObject({
+    name: "new year",
+    cron: "0 0 1 1 *",
+    timeZone: "Europe/Paris",
+    payload: { year: "new" },
+  });
+  const [delivery] = (await admin.get(`/api/triggers/${trigger.id}/executions`)).executions.at(-1).deliveries;
+  expect(delivery.attempts[0].error).toContain("ECONNREFUSED");
+
+  const receiver = await startReceiver();
+  await machine.post("/api/machine/register-backend", { name: "orders", callbackUrl: receiver.url });
+  await admin.post(`/api/deliveries/${delivery.id}/retry`);
+  const { body, headers } = await until(() =>
+    receiver.requests.find((each) => each.headers["webhook-id"] === delivery.id),
+  );
+  expect(
+    new Webhook("whsec_nIq3LLmNSmtg7UM+C1iwLw+3VZeCl0hgN7Q3EOMC8Bc=").verify(body, headers).data.payload,
+  ).toEqual({ year: "new" });
+});
+
+test("restore refuses a bad file or a used database, and leaves nothing behind", async () => {
+  const env = await blank();
+  const good = readFileSync(FIRST_FORMAT);
+  const text = gunzipSync(good).toString();
+  const file = join(await tempDir(), "bad");
+  for (const [bytes, cause] of [
+    ["not a backup", /not a Manager backup/],
+    ["", /not a Manager backup/],
+    [good.subarray(0, good.length - 40), /cut short/],
+    [gzipSync(text.replace(/.*\n$/, "")), /cut short/],
+    [gzipSync(text.replace('"version":1', '"version":99')), /newer release/],
+    [gzipSync(text.replace('"schema":2', '"schema":99')), /newer release/],
+    [gzipSync(text.replace('"status":"pending"', '"status":"odd"')), /deliveries/],
+  ]) {
+    writeFileSync(file, bytes);
+    expect(await cli(["restore", file], { env })).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(cause),
+    });
+  }
+  expect((await cli(["restore", FIRST_FORMAT], { env })).code).toBe(0);
+  expect(await cli(["restore", FIRST_FORMAT], { env })).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("not empty"),
+  });
+
+  // With no server running, and never over an existing file.
+  expect(await cli(["backup", file], { env })).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining("exists"),
+  });
+  expect((await cli(["backup", `${file}.2`], { env })).stdout).toContain("machine users 1");
+  expect((await cli(["backup", `${file}.3`], { env: await blank() })).code).toBe(1);
+  expect(existsSync(`${file}.3`)).toBe(false);
+});
