@@ -1,26 +1,36 @@
 import { defineConfig } from "vitest/config";
 
-// These only catch a hang. On two busy cores, a test that restarts the embedded store takes over a minute.
+// These only catch a hang.
 const limits = {
-  testTimeout: 300_000,
+  testTimeout: 180_000,
   hookTimeout: 300_000,
   expect: { poll: { timeout: 60_000, interval: 25 } },
 };
 const project = (name, test) => ({ test: { name, ...limits, ...test } });
 const api = {
   include: ["test/**/*.test.js"],
-  exclude: ["**/*.unit.test.js", "test/{faults,interop,bench}/**"],
+  exclude: ["**/*.unit.test.js", "test/{db,faults,interop,bench,console}/**"],
 };
+
+/** These start many processes, to test what does not depend on the store. */
+const ON_ONE_STORE = [
+  "test/{cli,client,server}/**",
+  "test/{docs,auth/passwords,features/backends/encryption,transport/protocols,transport/grpc-lanes}.test.js",
+];
 
 export default defineConfig({
   test: {
     globalSetup: "test/support/global-setup.js",
-    maxWorkers: 3,
+    maxWorkers: 4,
     projects: [
       project("unit", { include: ["test/**/*.unit.test.js"] }),
-      project("embedded", { ...api, provide: { store: "embedded" } }),
+      project("embedded", {
+        ...api,
+        exclude: [...api.exclude, ...ON_ONE_STORE],
+        provide: { store: "embedded" },
+      }),
       project("postgres", { ...api, provide: { store: "postgres" } }),
-      project("faults", { include: ["test/faults/*.test.js"], provide: { store: "postgres" } }),
+      project("faults", { include: ["test/{db,faults}/*.test.js"], provide: { store: "postgres" } }),
       project("interop", { include: ["test/interop/*.test.js"], provide: { store: "postgres" } }),
     ],
   },

@@ -1,6 +1,7 @@
 import { create, type DescMessage, fromJson, type JsonValue, type Message } from "@bufbuild/protobuf";
 import { FieldMaskSchema, timestampFromDate, ValueSchema } from "@bufbuild/protobuf/wkt";
 import { invalid } from "../core/errors.js";
+import { parseJsonText } from "../core/json-text.js";
 import { checkJson } from "../core/json-value.js";
 import { decodeText, quoteName } from "../core/text.js";
 import { parseTime } from "../core/timestamp.js";
@@ -15,13 +16,8 @@ const isObject = (json: unknown): json is Json =>
 
 export function parseJson(bytes: Uint8Array): unknown {
   const text = decodeText(bytes, "The request body");
-  try {
-    return JSON.parse(text);
-  } catch {
-    throw invalid(
-      text.trim() ? "The request body is not valid JSON" : "The request body is empty; send a JSON object",
-    );
-  }
+  if (text.trim() === "") throw invalid("The request body is empty; send a JSON object");
+  return parseJsonText(text, "The request body");
 }
 
 export function parseJsonObject(bytes: Uint8Array): Json {

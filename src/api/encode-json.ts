@@ -6,6 +6,7 @@ import {
   type Value,
   ValueSchema,
 } from "@bufbuild/protobuf/wkt";
+import { formatTime } from "../core/timestamp.js";
 import type { Json } from "./decode-json.js";
 import { type Field, fieldsOf, type Kind, typeOf } from "./fields.js";
 
@@ -32,9 +33,7 @@ export function encodeJson(schema: DescMessage, message: Json): Json {
 function encodeValue(field: Field, value: unknown): unknown {
   switch (field.kind) {
     case "timestamp":
-      return timestampDate(value as Timestamp)
-        .toISOString()
-        .replace(".000Z", "Z");
+      return formatTime(timestampDate(value as Timestamp));
     case "json":
       return toJson(ValueSchema, value as Value);
     case "mask":

@@ -41,6 +41,9 @@ export function fieldsOf(message: DescMessage): Field[] {
 export const fieldNamed = (message: DescMessage, name: string) =>
   fieldsOf(message).find((field) => field.name === name || field.desc.name === name);
 
+/** Whether a request is refused without the field. */
+export const mustBeSent = ({ rule, optional }: Field) => rule.required && !optional;
+
 /** The type of a field whose kind is "message". */
 export const typeOf = ({ desc }: Field) => desc.message as DescMessage;
 

@@ -5,7 +5,7 @@ import { checkJson } from "../core/json-value.js";
 import { isStorable, isUuid } from "../core/text.js";
 import { applyMask } from "./apply-mask.js";
 import type { Json } from "./decode-json.js";
-import { type Field, fieldsOf } from "./fields.js";
+import { type Field, fieldsOf, typeOf } from "./fields.js";
 
 const MAX_TEXT = 200;
 const MAX_ITEMS = 100;
@@ -14,6 +14,7 @@ const YEAR_10000 = 253_402_300_800n;
 /** Checks a request against its fields' rules, and tidies it in place. */
 export function validatorFor(input: DescMessage): (request: Message) => void {
   const fields = fieldsOf(input);
+  requireIdRules(fields);
   const mask = fields.find(({ kind }) => kind === "mask");
   const changeable = fields.filter((field) => field !== mask && field.name !== "id");
   return (request: Json) => {
@@ -22,13 +23,24 @@ export function validatorFor(input: DescMessage): (request: Message) => void {
   };
 }
 
+/** Without its rule, text that is no UUID would reach a query and fail there. */
+function requireIdRules(fields: Field[]): void {
+  for (const field of fields) {
+    const { desc, kind, rule } = field;
+    if (kind === "message" && typeOf(field) !== desc.parent) requireIdRules(fieldsOf(typeOf(field)));
+    if (/(^|_)ids?$/.test(desc.name) && (!rule.id || rule.verbatim))
+      throw new Error(`${desc.parent.name}.${desc.name} is an id, and needs the option (rule).id = true`);
+  }
+}
+
 function checkFields(fields: Field[], values: Json): void {
   for (const field of fields) {
     const value = values[field.key];
     if (value === undefined) continue;
+    const maxItems = field.rule.maxItems || MAX_ITEMS;
     if (!Array.isArray(value)) values[field.key] = check(field, value);
-    else if (value.length <= MAX_ITEMS) values[field.key] = value.map((item) => check(field, item));
-    else throw invalid(`${field.name} may hold ${MAX_ITEMS} items at most`);
+    else if (value.length <= maxItems) values[field.key] = value.map((item) => check(field, item));
+    else throw invalid(`${field.name} may hold ${maxItems} items at most`);
   }
 }
 
@@ -44,7 +56,8 @@ function check(field: Field, value: unknown): unknown {
 
 function checkText({ name, rule, list }: Field, raw: string): string {
   const text = rule.verbatim ? raw : raw.trim();
-  if (text === "" && rule.required) throw invalid(`${name} is required`);
+  if (text === "" && rule.required)
+    throw invalid(`${name} is required${rule.file ? ": the file is empty" : ""}`);
   if (rule.verbatim || (text === "" && !list)) return text;
 
   if (rule.id) {
@@ -65,7 +78,7 @@ function checkText({ name, rule, list }: Field, raw: string): string {
 }
 
 function checkTimestamp(name: string, { seconds, nanos }: Timestamp): void {
-  if (seconds < 0n || seconds >= YEAR_10000 - 1n || nanos < 0 || nanos >= 1e9) {
+  if (seconds < 0n || seconds >= YEAR_10000 || nanos < 0 || nanos >= 1e9) {
     throw invalid(`${name} must lie in the years 1970 to 9999`);
   }
 }

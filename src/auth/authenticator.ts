@@ -7,26 +7,27 @@ import { createCredentialCache } from "./cache.js";
 import type { Identity } from "./caller.js";
 import { findMachines, findOperators } from "./identities.js";
 import { createLastUse } from "./last-use.js";
-import { createLease } from "./lease.js";
+import { sharedLease } from "./lease/shared.js";
+import { soleLease } from "./lease/sole.js";
 import { createBcrypt } from "./passwords/bcrypt.js";
 import { couldBePassword, createPasswordVerifier } from "./passwords/verifier.js";
+import { createReceipts } from "./receipts.js";
 import { couldExist, hashToken, looksLikeToken, MACHINE_PREFIX } from "./tokens.js";
 import { usernameKey } from "./username.js";
 
-export type Authenticator = ReturnType<typeof createAuthenticator>;
+export type Authenticator = Awaited<ReturnType<typeof createAuthenticator>>;
 
-export function createAuthenticator({
-  store,
-  cacheSize,
-  log,
-}: {
+export async function createAuthenticator(options: {
   store: Store;
   cacheSize: number;
+  leaseMs: number;
   log: Logger;
 }) {
+  const { store, cacheSize, leaseMs, log } = options;
   const { db } = store;
+  const { secret } = await db.selectFrom("installation").select("secret").executeTakeFirstOrThrow();
   const cache = createCredentialCache(cacheSize);
-  const lease = createLease(store, cache, log);
+  const lease = store.shared ? sharedLease(store, cache, leaseMs, log) : soleLease(store, cache);
   const bcrypt = createBcrypt();
   const lastUse = createLastUse(db, log);
   const verifyPassword = createPasswordVerifier({ db, cache, bcrypt, max: cacheSize });
@@ -53,6 +54,8 @@ export function createAuthenticator({
     cache,
     lease,
     bcrypt,
+    lastUse,
+    receipts: createReceipts(secret),
 
     /** Whose credentials these are; undefined if they are not good. Throws when it cannot tell. */
     async verify({ username, secret }: Presented): Promise<Identity | undefined> {

@@ -5,7 +5,12 @@ export type CredentialCache = ReturnType<typeof createCredentialCache>;
 
 /** Good credentials by their digest. Refusals are never kept, so new access works at once. */
 export function createCredentialCache(max: number) {
-  const entries = new LRUCache<string, Identity>({ max });
+  const entries = new LRUCache<string, Identity>({
+    max,
+    dispose(identity) {
+      identity.isCached = false;
+    },
+  });
   const stats = { hits: 0, misses: 0 };
   let evictions = 0;
 
@@ -27,8 +32,11 @@ export function createCredentialCache(max: number) {
     async fill(key: string, lookUp: () => Promise<Identity | undefined>): Promise<Identity | undefined> {
       const before = evictions;
       const identity = await lookUp();
-      if (!identity || identity.expiresAt <= Date.now()) return undefined;
-      if (evictions === before) entries.set(key, identity);
+      if (!identity || !(identity.expiresAt > Date.now())) return undefined;
+      if (evictions === before) {
+        entries.set(key, identity);
+        identity.isCached = true;
+      }
       return identity;
     },
 

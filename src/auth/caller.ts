@@ -9,6 +9,8 @@ interface Authenticated {
   expiresAt: number;
   /** When a use of the credential was last noted, in the same unit. */
   lastUsedAt: number;
+  /** Whether it is in the cache, and so untouched by every revocation that the lease has read. */
+  isCached: boolean;
 }
 
 export interface Machine extends Authenticated {
@@ -17,6 +19,8 @@ export interface Machine extends Authenticated {
   username: string;
   tenantId: string;
   tenantName: string;
+  /** Whether another tenant's name differs in case alone. Looked up when it first matters. */
+  tenantHasNamesake?: boolean;
   scopes: string[];
 }
 

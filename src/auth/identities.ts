@@ -2,7 +2,8 @@ import { isAnyOf, notExpired } from "../db/filters.js";
 import type { Db } from "../db/tables.js";
 import type { Identity, Machine } from "./caller.js";
 
-const endOf = (expiresAt: Date | null) => expiresAt?.getTime() ?? Number.POSITIVE_INFINITY;
+const endOf = (expiresAt: Date | null) =>
+  expiresAt === null ? Number.POSITIVE_INFINITY : expiresAt.getTime() || 0;
 
 const machineCredentials = (db: Db) =>
   db
@@ -26,6 +27,7 @@ const toMachine = (row: MachineRow): Machine => ({
   credentialId: row.credentialId,
   expiresAt: row.enabled ? Math.min(endOf(row.expiresAt), endOf(row.userExpiresAt)) : 0,
   lastUsedAt: row.lastUsedAt?.getTime() ?? 0,
+  isCached: false,
 });
 
 /** Machine users by token hash. */
@@ -49,6 +51,7 @@ export async function findOperators(db: Db, hashes: string[]): Promise<Map<strin
         credentialId: id,
         expiresAt: endOf(expiresAt),
         lastUsedAt: lastUsedAt?.getTime() ?? 0,
+        isCached: false,
       },
     ]),
   );

@@ -1,4 +1,5 @@
 import { sql } from "kysely";
+import { LRUCache } from "lru-cache";
 import type { Logger } from "pino";
 import { MINUTE } from "../core/duration.js";
 import { repeat } from "../core/repeat.js";
@@ -11,6 +12,8 @@ const MAX_PENDING = 100_000;
 /** Records when credentials were last used: once a minute each at most, in batches. */
 export function createLastUse(db: Db, log: Logger) {
   const pending = { credentials: new Map<string, number>(), accessTokens: new Map<string, number>() };
+
+  const reported = new LRUCache<string, true>({ max: 20_000, ttl: MINUTE / 2 });
 
   async function flush() {
     for (const [table, uses] of Object.entries(pending)) {
@@ -32,6 +35,12 @@ export function createLastUse(db: Db, log: Logger) {
       if (uses.size >= MAX_PENDING) return;
       identity.lastUsedAt = now;
       uses.set(identity.credentialId, now);
+    },
+    /** For a use that a proxy reports, where there is no identity to remember the last one in. */
+    noteReported(credentialId: string): void {
+      if (reported.has(credentialId) || pending.credentials.size >= MAX_PENDING) return;
+      reported.set(credentialId, true);
+      pending.credentials.set(credentialId, Date.now());
     },
     async stop(): Promise<void> {
       await loop.stop();

@@ -3,11 +3,11 @@ import { ApiError } from "../core/errors.js";
 import type { Role } from "../db/tables.js";
 import { asMachine, asOperator, type Identity } from "./caller.js";
 
-const highestAccess: Record<Role, Access> = {
-  viewer: Access.VIEWER,
-  editor: Access.EDITOR,
-  admin: Access.INSTANCE_ADMIN,
-};
+const highestAccess = new Map<Role, Access>([
+  ["viewer", Access.VIEWER],
+  ["editor", Access.EDITOR],
+  ["admin", Access.INSTANCE_ADMIN],
+]);
 
 /** Enforces an RPC's `access` option. Which tenant's rows a caller sees is up to `inReach`. */
 export function authorize(caller: Identity, access: Access): void {
@@ -16,7 +16,9 @@ export function authorize(caller: Identity, access: Access): void {
     return;
   }
   const { role, tenantId } = asOperator(caller);
-  if (access > highestAccess[role]) {
+  const highest = highestAccess.get(role);
+  if (!highest) throw new ApiError("FORBIDDEN", "The token has a role that this release does not know");
+  if (access > highest) {
     const needed = access === Access.EDITOR ? "editor or admin" : "admin";
     throw new ApiError("FORBIDDEN", `This needs the role ${needed}; the token's role is ${role}`);
   }

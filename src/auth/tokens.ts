@@ -38,6 +38,9 @@ export function couldExist(token: string): boolean {
 /** A slow hash would add nothing to 256 random bits. */
 export const hashToken = (token: string) => hash("sha256", token, "base64url");
 
+/** Put before a stored hash, it ends the token on every replica of any release, whatever its clock says. */
+export const ENDED = "ended:";
+
 /** All that is kept of a token. */
 export const storedToken = (token: string) => ({
   tokenHash: hashToken(token),

@@ -4,10 +4,12 @@ import { type Timestamp, timestampFromDate, type Value, ValueSchema } from "@buf
 import { type Command, Option } from "commander";
 import { fromNow, parseDuration } from "../core/duration.js";
 import { invalid } from "../core/errors.js";
+import { parseJsonText } from "../core/json-text.js";
 import { checkJson } from "../core/json-value.js";
 import { decodeText } from "../core/text.js";
 import { parseTime } from "../core/timestamp.js";
-import { definitions, flagOf, type Settings } from "../server/settings.js";
+import { flagOf, type SettingName } from "../server/read-settings.js";
+import { definitions } from "../server/settings.js";
 import { readStandardInput } from "./prompt.js";
 
 /** A time, or a duration from now (`direction` 1) or ago (-1). */
@@ -42,20 +44,18 @@ export function countOf(text: string): number {
 export const collect = (value: string, earlier: string[] = []) =>
   value === "" ? earlier : [...earlier, value];
 
-export const readTextFile = async (path: string) =>
-  path === "-" ? readStandardInput() : decodeText(await readFile(path), path);
+export async function readTextFile(path: string): Promise<string> {
+  const text = path === "-" ? await readStandardInput() : decodeText(await readFile(path), path);
+  if (text.trim() === "") throw invalid(`${path === "-" ? "Standard input" : path}: the file is empty`);
+  return text;
+}
 
 export const PAYLOAD = ["--payload <json>", "JSON, @FILE, or @- for standard input"] as const;
 
 export async function payloadOf(text: string | undefined): Promise<Value | undefined> {
   if (text === undefined) return undefined;
   const source = text.startsWith("@") ? await readTextFile(text.slice(1)) : text;
-  let json: JsonValue;
-  try {
-    json = JSON.parse(source);
-  } catch {
-    throw invalid("--payload is not valid JSON");
-  }
+  const json = parseJsonText(source, "--payload") as JsonValue;
   checkJson("--payload", json);
   return fromJson(ValueSchema, json);
 }
@@ -68,7 +68,7 @@ export function maskOf(flags: Record<string, unknown>): { paths: string[] } {
 }
 
 /** Adds settings as flags. `--data-dir` is the program's own. */
-export function withSettings(command: Command, names: (keyof Settings)[]): Command {
+export function withSettings(command: Command, names: SettingName[]): Command {
   for (const name of names.filter((each) => each !== "dataDir")) {
     const { env, help, fallback }: { env: string; help: string; fallback?: string } = definitions[name];
     const notes = `${fallback ? `default: ${fallback}, ` : ""}env: ${env}`;

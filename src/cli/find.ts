@@ -3,7 +3,13 @@ import { ApiError, invalid } from "../core/errors.js";
 import { isUuid } from "../core/text.js";
 import { allPages } from "./pages.js";
 
-type Match = { id: string };
+type Match = { id: string; name: string };
+
+/** Tenants' and triggers' names are unique, but for look-alikes that an earlier release stored. */
+function exactFirst(name: string, matches: Match[]): Match[] {
+  const exact = matches.filter((match) => match.name === name);
+  return exact.length > 0 ? exact : matches;
+}
 
 /** Turns names into ids. An id passes through without a call. */
 export function createFinder(client: ManagerClient, chosenTenant: string | undefined) {
@@ -18,7 +24,7 @@ export function createFinder(client: ManagerClient, chosenTenant: string | undef
     allPages("credentials", (page) => client.credentials.listCredentials({ ...page, machineUserId }));
 
   const tenant = (name: string) =>
-    idOf("tenant", name, async () => (await client.tenants.listTenants({ name })).tenants);
+    idOf("tenant", name, async () => exactFirst(name, (await client.tenants.listTenants({ name })).tenants));
 
   /** The tenant that `--tenant` names, if it was given. */
   const chosen = async () => (chosenTenant === undefined ? undefined : tenant(chosenTenant));
@@ -79,10 +85,8 @@ export function createFinder(client: ManagerClient, chosenTenant: string | undef
       ),
 
     trigger: (name: string) =>
-      idOf(
-        "trigger",
-        name,
-        async () => (await client.triggers.listTriggers({ tenantId: await current(), name })).triggers,
+      idOf("trigger", name, async () =>
+        exactFirst(name, (await client.triggers.listTriggers({ tenantId: await current(), name })).triggers),
       ),
   };
 }

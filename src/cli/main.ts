@@ -16,8 +16,9 @@ const program = new Command("manager")
   .description("Authenticates machine users, and calls their backends when triggers fire.")
   .version(VERSION)
   .addOption(new Option("--url <url>", "the server; by default, the local one").env("MANAGER_URL"))
-  .addOption(
-    new Option("--token <token>", "who to act as; by default, the local admin-token").env("MANAGER_TOKEN"),
+  .option(
+    "--token <token>",
+    "who to act as; by default, the local admin-token (env: MANAGER_TOKEN, MANAGER_TOKEN_FILE)",
   )
   .addOption(
     new Option("-t, --tenant <tenant>", 'a name or id; by default, the only one or "default"').env(

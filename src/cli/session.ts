@@ -4,12 +4,12 @@ import { createManagerClient, reasonOf } from "../client/index.js";
 import { MINUTE } from "../core/duration.js";
 import { ApiError, invalid } from "../core/errors.js";
 import { readNote } from "../server/data-dir.js";
-import { readSetting } from "../server/settings.js";
+import { readSecret, readSetting } from "../server/read-settings.js";
 import { createFinder } from "./find.js";
 import { createOutput } from "./output.js";
 import { confirm } from "./prompt.js";
 
-interface GlobalOptions {
+export interface GlobalOptions {
   url?: string;
   token?: string;
   tenant?: string;
@@ -20,17 +20,24 @@ interface GlobalOptions {
 
 export type Session = Awaited<ReturnType<typeof connect>>;
 
-async function connect(options: GlobalOptions) {
+/** The server that the options name. `isLocal` if it is on this machine, and `isOwn` if it is the data directory's. */
+export async function serverOf(options: GlobalOptions) {
   const dataDir = readSetting("dataDir", options);
   const localUrl = (await readNote(dataDir, "url")) ?? `http://127.0.0.1:${readSetting("port", {})}`;
   const baseUrl = options.url || localUrl;
   if (!/^https?:\/\//.test(baseUrl) || !URL.canParse(baseUrl))
     throw invalid("MANAGER_URL (--url) must be an http or https URL");
-
-  // The local admin token is never sent to another machine unasked.
-  const { hostname } = new URL(baseUrl);
+  const { hostname, port } = new URL(baseUrl);
   const isLocal = baseUrl === localUrl || /^(localhost|127\.[\d.]+|\[::1\])$/.test(hostname);
-  const token = options.token || (isLocal ? await readNote(dataDir, "admin-token") : undefined);
+  return { dataDir, baseUrl, isLocal, isOwn: isLocal && port === new URL(localUrl).port };
+}
+
+async function connect(options: GlobalOptions) {
+  const { dataDir, baseUrl, isLocal } = await serverOf(options);
+  // The local admin token is never sent to another machine unasked.
+  const token =
+    (options.token ?? readSecret("MANAGER_TOKEN").text) ||
+    (isLocal ? await readNote(dataDir, "admin-token") : undefined);
   if (!token) {
     const where = isLocal ? `, or run this where the server keeps ${dataDir}/admin-token` : "";
     throw new ApiError("MISSING_CREDENTIALS", `No token. Set MANAGER_TOKEN${where}`);

@@ -11,6 +11,8 @@ import { ExecutionService } from "../../gen/manager/v1/execution_pb.js";
 import { MachineUserService } from "../../gen/manager/v1/machine_user_pb.js";
 import { TenantService } from "../../gen/manager/v1/tenant_pb.js";
 import { TriggerService } from "../../gen/manager/v1/trigger_pb.js";
+import { createProxyCache, type ProxyCache } from "./cache.js";
+import { type Lane, transportLane, undiciLane } from "./lane.js";
 import { retrying } from "./retry.js";
 
 export interface ClientOptions {
@@ -24,12 +26,46 @@ export interface ClientOptions {
   retries?: number;
   /** For a private certificate authority, or limits on sockets. Node's global agent by default. */
   agent?: Agent;
+  /** How many credentials the middleware caches. 10,000 by default; 0 turns the cache off. */
+  cacheSize?: number;
+}
+
+/** What the middleware asks through. */
+export interface Checker {
+  lane: Lane;
+  cache?: ProxyCache;
+}
+
+const checkers = new WeakMap<object, Checker>();
+
+/** A program may pass a client of its own making, such as a wrapper that traces calls. That one is asked every time. */
+export const checkerOf = ({ auth }: ManagerClient): Checker =>
+  checkers.get(auth.getIdentity) ?? { lane: laneOver(auth) };
+
+function laneOver(auth: ManagerClient["auth"]): Lane {
+  const viaClient = async (_method: unknown, request: object, { authorization = "" } = {}) => {
+    let headers: Headers | undefined;
+    const onHeader = (received: Headers) => {
+      headers = received;
+    };
+    const message = await auth.getIdentity(request, { headers: { authorization }, onHeader });
+    return { message, header: (name: string) => headers?.get(name) };
+  };
+  return viaClient as Lane;
 }
 
 export type ManagerClient = ReturnType<typeof createManagerClient>;
 
+/** Reports to Manager what the middleware has admitted from its cache. Call it before `process.exit`. */
+export async function flushUsage(client: ManagerClient): Promise<void> {
+  await checkerOf(client).cache?.flush();
+}
+
 /** A typed client for each service, over binary Connect. */
-export function createManagerClient({ baseUrl, token, timeoutMs = 5000, retries = 2, agent }: ClientOptions) {
+export function createManagerClient(options: ClientOptions) {
+  const { baseUrl, token, timeoutMs = 5000, retries = 2, agent, cacheSize = 10_000 } = options;
+  if (!Number.isSafeInteger(cacheSize) || cacheSize < 0)
+    throw new TypeError('The option "cacheSize" must be a whole number, 0 or more');
   const transport = createConnectTransport({
     baseUrl,
     httpVersion: "1.1",
@@ -37,8 +73,14 @@ export function createManagerClient({ baseUrl, token, timeoutMs = 5000, retries 
     nodeOptions: { agent },
     interceptors: [...(token ? [bearer(token.trim())] : []), retrying(retries)],
   });
+  const auth = createClient(AuthService, transport);
+  const lane = agent ? transportLane(transport) : undiciLane(baseUrl, timeoutMs, retries);
+  checkers.set(auth.getIdentity, {
+    lane,
+    cache: cacheSize > 0 ? createProxyCache(lane, cacheSize) : undefined,
+  });
   return {
-    auth: createClient(AuthService, transport),
+    auth,
     tenants: createClient(TenantService, transport),
     machineUsers: createClient(MachineUserService, transport),
     credentials: createClient(CredentialService, transport),

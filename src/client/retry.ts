@@ -4,29 +4,39 @@ import { MethodOptions_IdempotencyLevel as Idempotency } from "@bufbuild/protobu
 import { Code, ConnectError, type Interceptor } from "@connectrpc/connect";
 import { http } from "../../gen/google/api/annotations_pb.js";
 
-/** Tries a call again when that cannot make it happen twice. The call's deadline covers all its tries. */
+interface Call {
+  method: DescMethod;
+  message: object;
+  retries: number;
+  /** What ends all its tries: a signal, or a time by `performance.now`. */
+  signal?: AbortSignal;
+  deadline?: number;
+}
+
+/** Tries a call again when that cannot make it happen twice. */
+export async function withRetries<Reply>(send: () => Promise<Reply>, call: Call): Promise<Reply> {
+  const { method, message, retries, signal, deadline = Number.POSITIVE_INFINITY } = call;
+  for (let attempt = 0; ; attempt++) {
+    try {
+      return await send();
+    } catch (thrown) {
+      const { code, cause } = ConnectError.from(thrown);
+      const neverSent = (cause as NodeJS.ErrnoException | undefined)?.code === "ECONNREFUSED";
+      const transient = code === Code.Unavailable || code === Code.Aborted;
+      const pauseMs = 50 * 2 ** attempt * (1 + Math.random());
+      const isSafe = neverSent || (transient && isRepeatable(method, message));
+      if (attempt >= retries || !isSafe || performance.now() + pauseMs > deadline) throw thrown;
+      await sleep(pauseMs, undefined, { signal }).catch(() => Promise.reject(thrown));
+    }
+  }
+}
+
 export const retrying =
   (retries: number): Interceptor =>
   (next) =>
-  async (request) => {
-    for (let attempt = 0; ; attempt++) {
-      try {
-        return await next(request);
-      } catch (thrown) {
-        const { code, cause } = ConnectError.from(thrown);
-        const neverSent = (cause as NodeJS.ErrnoException | undefined)?.code === "ECONNREFUSED";
-        const transient = code === Code.Unavailable || code === Code.Aborted;
-        if (
-          attempt >= retries ||
-          !(neverSent || (transient && isRepeatable(request.method, request.message)))
-        )
-          throw thrown;
-        const { signal } = request;
-        await sleep(50 * 2 ** attempt * (1 + Math.random()), undefined, { signal }).catch(() =>
-          Promise.reject(thrown),
-        );
-      }
-    }
+  (request) => {
+    const { method, message, signal } = request;
+    return withRetries(() => next(request), { method, message, retries, signal });
   };
 
 const isRepeatable = (method: DescMethod, message: object) =>

@@ -19,6 +19,7 @@ export const reasons: Record<Reason, { status: number; code: Code }> = {
   HEADERS_TOO_LARGE: { status: 431, code: Code.ResourceExhausted },
   INTERNAL: { status: 500, code: Code.Internal },
   UNAVAILABLE: { status: 503, code: Code.Unavailable },
+  DEADLINE_EXCEEDED: { status: 504, code: Code.DeadlineExceeded },
 };
 
 /** The one error that callers see. Its message never holds a secret or SQL. */
@@ -59,8 +60,10 @@ export const methodNotAllowed = (allowed: string[]) =>
     headers: { allow: allowed.join(", ") },
   });
 
-export const isUnavailable = (thrown: unknown) =>
-  thrown instanceof ApiError && thrown.reason === "UNAVAILABLE";
+export const deadlineExceeded = () => new ApiError("DEADLINE_EXCEEDED", "The call's deadline has passed");
+
+export const hasReason = (thrown: unknown, reason: Reason) =>
+  thrown instanceof ApiError && thrown.reason === reason;
 
 /** A failed connection to a name with several addresses has a code but no message. */
 export function messageOf(thrown: unknown): string {

@@ -7,6 +7,9 @@ export interface Loop {
   stop(): Promise<void>;
 }
 
+/** How many runs of each task have failed in this process. */
+export const taskFailures = new Map<string, number>();
+
 /**
  * Runs a background task again and again, pausing between runs unless it returns true for
  * "there is more". A streak of failures is logged once, when it begins.
@@ -31,6 +34,7 @@ export function repeat(
 
   async function run() {
     let failing = false;
+    taskFailures.set(name, taskFailures.get(name) ?? 0);
     while (!stopped) {
       woken = false;
       try {
@@ -40,6 +44,7 @@ export function repeat(
       } catch (err) {
         if (!failing) log.error({ task: name, err }, "background task failed");
         failing = true;
+        taskFailures.set(name, (taskFailures.get(name) ?? 0) + 1);
       }
       await pause();
     }

@@ -3,6 +3,9 @@ import { invalid } from "./errors.js";
 
 const RFC_3339 = /^(\d{4}-\d\d-\d\d)[T ]([01]\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d{1,9})?)?(Z|[+-]\d\d:\d\d)$/i;
 
+/** The end of the year 9999 is a common way to say never, and rounding its nanoseconds must not pass it. */
+const LATEST = Date.parse("9999-12-31T23:59:59.999Z");
+
 /** Reads a date and time with a zone. `Date` alone would guess a zone, and turn 30 February into March. */
 export function parseTime(text: string, field: string): Date {
   const day = RFC_3339.exec(text.trim())?.[1];
@@ -14,7 +17,10 @@ export function parseTime(text: string, field: string): Date {
 /** A request's `expiresAt` as a column value: null for never. */
 export function expiryOf(expiresAt: Timestamp | undefined): Date | null {
   if (!expiresAt) return null;
-  const date = timestampDate(expiresAt);
+  const date = new Date(Math.min(+timestampDate(expiresAt), LATEST));
   if (date.getTime() <= Date.now()) throw invalid("expiresAt must be in the future");
   return date;
 }
+
+/** RFC 3339 in UTC, with milliseconds if there are any. */
+export const formatTime = (time: Date) => time.toISOString().replace(".000Z", "Z");

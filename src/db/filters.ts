@@ -7,7 +7,8 @@ export const equalsIfGiven = (column: string, value: string | null) =>
   value ? sql<SqlBool>`${sql.ref(column)} = ${value}` : TRUE;
 
 /** A list's `name` filter: the whole name, in any case. */
-export const namedIfGiven = (name: string) => (name ? sql<SqlBool>`lower(name) = lower(${name})` : TRUE);
+export const namedIfGiven = (name: string) =>
+  name ? sql<SqlBool>`name_key(name) = name_key(${name})` : TRUE;
 
 /** Judged by this process's clock, as a cached credential's expiry is. */
 export const notExpired = (column: string) =>

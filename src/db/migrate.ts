@@ -1,24 +1,69 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { sql } from "kysely";
+import { messageOf } from "../core/errors.js";
+import { checkFitToMigrate, findInstallation } from "./installation.js";
 import { lock } from "./lock.js";
 import { credentials } from "./migrations/001-credentials.js";
 import { triggers } from "./migrations/002-triggers.js";
+import { namesAndQueue } from "./migrations/003-names-and-queue.js";
+import { leases } from "./migrations/004-leases.js";
+import { sqlState } from "./store.js";
 import type { Db } from "./tables.js";
 
 /** Append only: a released migration is never edited. */
-const migrations = [credentials, triggers];
+const migrations = [credentials, triggers, namesAndQueue, leases];
 
 export const SCHEMA_VERSION = migrations.length;
+
+const PATIENCE_MS = 15_000;
+
+/**
+ * Runs a transaction that migrates. Other replicas' queries queue behind a migration that waits for a
+ * lock, so it soon gives up, lets them by, and tries again.
+ */
+export async function migrating<Result>(db: Db, work: (trx: Db) => Promise<Result>): Promise<Result> {
+  for (const deadline = performance.now() + PATIENCE_MS; ; await sleep(1000)) {
+    try {
+      return await db.transaction().execute(work);
+    } catch (error) {
+      if (!["55P03", "40P01"].includes(sqlState(error))) throw explain(error);
+      if (performance.now() > deadline) {
+        throw new Error(
+          "Cannot migrate the database: another session keeps a lock that the migration needs. Find it in pg_stat_activity, let it end, and start again.",
+        );
+      }
+    }
+  }
+}
+
+const cures: Record<string, string> = {
+  "42501": "Connect as the role that owns Manager's tables, and grant it CREATE on their schema",
+  "42P07": "That table is another program's. Give Manager a database or schema of its own",
+  "25006": "Point DATABASE_URL at a primary that accepts writes",
+};
+
+function explain(error: unknown): unknown {
+  const cure = cures[sqlState(error)];
+  const cause = messageOf((error as Error).cause ?? error);
+  return cure ? new Error(`Cannot prepare the database: ${cause}. ${cure}.`) : error;
+}
 
 /**
  * Brings the schema up to a version, within the caller's transaction. Replicas that start together
  * take turns, each holding the lock until it commits.
  */
 export async function migrate(trx: Db, target = SCHEMA_VERSION): Promise<void> {
+  await sql`set local lock_timeout = '30s'`.execute(trx);
   await lock(trx, "migrate");
-  await sql`create table if not exists migrations (version integer primary key)`.execute(trx);
+  await sql`set local lock_timeout = '1500ms'`.execute(trx);
   const current = await schemaVersion(trx);
-  for (const [index, statements] of migrations.slice(current, target).entries()) {
-    await sql.raw(statements).execute(trx);
+  const home = await findInstallation(trx);
+  // New tables go beside the others, whatever comes first on the search path.
+  if (home) await sql`select set_config('search_path', quote_ident(${home}), true)`.execute(trx);
+  await checkFitToMigrate(trx, current < target);
+  if (!home) await sql`create table migrations (version integer primary key)`.execute(trx);
+  for (const [index, migration] of migrations.slice(current, target).entries()) {
+    await sql.raw(typeof migration === "string" ? migration : migration()).execute(trx);
     await trx
       .insertInto("migrations")
       .values({ version: current + index + 1 })
@@ -28,8 +73,7 @@ export async function migrate(trx: Db, target = SCHEMA_VERSION): Promise<void> {
 
 /** The version that the database is at, or 0 if it is blank. Refuses one that this release cannot read. */
 export async function schemaVersion(db: Db): Promise<number> {
-  const { rows } = await sql<{ name: string | null }>`select to_regclass('migrations') as name`.execute(db);
-  if (!rows[0]?.name) return 0;
+  if (!(await findInstallation(db))) return 0;
   const applied = await db.selectFrom("migrations").select("version").execute();
   const current = Math.max(0, ...applied.map(({ version }) => version));
   if (current > SCHEMA_VERSION) {

@@ -1,6 +1,6 @@
 import { sql } from "kysely";
 import { messageOf } from "../core/errors.js";
-import { openPostgres } from "./postgres.js";
+import { openPostgres } from "./postgres/store.js";
 import type { Store } from "./store.js";
 
 export interface StoreLocation {
@@ -11,7 +11,7 @@ export interface StoreLocation {
 
 export async function openStore({ databaseUrl, databasePoolSize, dataDir }: StoreLocation): Promise<Store> {
   // Loaded on demand, so that a PostgreSQL installation never pays for the WebAssembly.
-  if (!databaseUrl) return (await import("./embedded.js")).openEmbedded(dataDir);
+  if (!databaseUrl) return (await import("./embedded/store.js")).openEmbedded(dataDir);
 
   const store = openPostgres(databaseUrl, databasePoolSize);
   try {

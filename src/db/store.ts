@@ -12,6 +12,8 @@ export interface Store {
   heartbeat: Db;
   /** Whether other processes may be using the same data. */
   shared: boolean;
+  /** Resolves, with the cause, if the store stops for good. Only the embedded one can. */
+  failed: Promise<Error>;
   poolStats(): { total: number; idle: number; waiting: number };
   close(): Promise<void>;
 }
@@ -49,7 +51,13 @@ export const unavailable = (cause: unknown) =>
     headers: { "retry-after": "1" },
   });
 
-const conflicts: Record<string, string> = {
+/** The database's code for an error, or "" if it is not the database's. */
+export function sqlState(error: unknown): string {
+  const { code, cause } = error as NodeJS.ErrnoException;
+  return code ?? (cause ? sqlState(cause) : "");
+}
+
+export const conflicts: Record<string, string> = {
   tenants_name: "A tenant with this name already exists",
   machine_users_username: "A machine user with this username already exists in the tenant",
   backends_name: "The machine user already has a backend with this name",

@@ -5,6 +5,29 @@ export type Db = Kysely<Tables>;
 
 export type Role = "admin" | "editor" | "viewer";
 
+/** The tables that hold an installation's data, parents before children. */
+export const BACKED_UP = [
+  "tenants",
+  "machine_users",
+  "credentials",
+  "access_tokens",
+  "audit_events",
+  "backends",
+  "triggers",
+  "executions",
+  "deliveries",
+  "attempts",
+];
+
+/** The tables that a restore starts afresh. */
+export const TRANSIENT_TABLES = [
+  "migrations",
+  "revocation_counter",
+  "revocations",
+  "replicas",
+  "installation",
+];
+
 /** Ids are version 7 UUIDs, so their order is the order of creation, and lists page by id alone. */
 interface Resource {
   id: string;
@@ -44,6 +67,8 @@ export interface Tables {
   /** pg reads a bigint as text and PGlite as a number. */
   revocationCounter: { last: string | number };
   revocations: { seq: string | number; subject: string };
+  replicas: { id: string; seen: string | number; heldUntil: Date; beat: string | number };
+  installation: { secret: string };
   auditEvents: Resource & {
     tenantId: string | null;
     actorType: string;
@@ -96,6 +121,7 @@ export interface Tables {
     status: "pending" | "succeeded" | "failed";
     attemptCount: number;
     nextAttemptAt: Date | null;
+    takenUntil: Date | null;
   };
   attempts: {
     deliveryId: string;

@@ -1,5 +1,6 @@
 import { mkdir, readFile, rename, writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import { syncPath } from "../core/files.js";
 
 /** What a server leaves in its data directory for the CLI beside it. */
 type Note = "admin-token" | "url";
@@ -23,4 +24,5 @@ export async function saveAdminToken(dataDir: string, token: string): Promise<vo
   if (previous && previous !== token)
     await rename(join(dataDir, "admin-token"), join(dataDir, "admin-token.previous"));
   await writeNote(dataDir, "admin-token", token);
+  await syncPath(dataDir);
 }

@@ -5,7 +5,7 @@ import { type Loop, repeat } from "../core/repeat.js";
 import type { Store } from "../db/store.js";
 import { pruneAudit } from "../features/audit/prune.js";
 import { pruneHistory } from "../features/triggers/history.js";
-import type { Settings } from "./settings.js";
+import type { Settings } from "./read-settings.js";
 
 /** Deletes what has outlived its retention, and does for the embedded store what PostgreSQL does by itself. */
 export function startHousekeeping({ db, shared }: Store, settings: Settings, log: Logger): Loop {
@@ -19,7 +19,7 @@ export function startHousekeeping({ db, shared }: Store, settings: Settings, log
       // PGlite has no background processes. Without these, dead rows and the write-ahead log pile up.
       await sql`vacuum`.execute(db);
       await sql`checkpoint`.execute(db);
-      // Rarely and from a small sample, since it blocks this thread for far longer.
+      // Rarely and from a small sample, since it keeps the store's one connection for far longer.
       if (++rounds % 10 === 2) await sql`set default_statistics_target = 10; analyze`.execute(db);
     }
     return false;

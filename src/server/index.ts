@@ -1,2 +1,2 @@
+export type { ServerOptions } from "./read-settings.js";
 export { type Server, startServer } from "./server.js";
-export type { ServerOptions } from "./settings.js";

@@ -1,5 +1,6 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
 import type { Authenticator } from "../auth/authenticator.js";
+import { taskFailures } from "../core/repeat.js";
 import type { Store } from "../db/store.js";
 import type { Finished } from "../transport/call.js";
 import { createCallHistogram } from "./call-histogram.js";
@@ -42,6 +43,17 @@ export function createMetrics(store: Store, { cache, lease, bcrypt }: Authentica
     () => store.poolStats().idle,
   );
   gauge("manager_pool_waiting", "Queries waiting for a connection.", () => store.poolStats().waiting);
+
+  new Counter({
+    name: "manager_task_failures_total",
+    help: "Failed runs of each background task, such as deliveries, scheduler or lease.",
+    labelNames: ["task"],
+    registers,
+    collect() {
+      this.reset();
+      for (const [task, count] of taskFailures) this.inc({ task }, count);
+    },
+  });
 
   const calls = createCallHistogram();
   registry.registerMetric(calls.metric);

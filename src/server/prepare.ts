@@ -1,24 +1,24 @@
 import { messageOf } from "../core/errors.js";
-import { migrate } from "../db/migrate.js";
+import { migrate, migrating } from "../db/migrate.js";
 import type { Db } from "../db/tables.js";
 import { insertAccessToken } from "../features/access-tokens/queries.js";
 import { SYSTEM } from "../features/audit/record.js";
 import { resealSecrets, type Vault } from "../features/backends/vault.js";
 import { insertTenant } from "../features/tenants/queries.js";
-import { listen } from "../transport/http/listener.js";
 import { saveAdminToken } from "./data-dir.js";
-import type { Settings } from "./settings.js";
+import { listenAsSet } from "./listen.js";
+import type { Settings } from "./read-settings.js";
 
 /** Readies the database in one transaction. On a first start, returns the id of the tenant `default`. */
 export const prepareDatabase = (db: Db, vault: Vault, settings: Settings) =>
-  db.transaction().execute(async (trx) => {
+  migrating(db, async (trx) => {
     await migrate(trx);
     await resealSecrets(trx, vault);
     // The last admin token cannot be deleted, so only a new database has none.
     const isNew = !(await trx.selectFrom("accessTokens").select("id").limit(1).executeTakeFirst());
     if (!isNew) return undefined;
     // Only the first start tells the operator how to begin, so it must not be spent on a port that is taken.
-    await (await listen(settings, async (_request, response) => response.destroy())).close();
+    await (await listenAsSet(settings, async (_request, response) => response.destroy())).close();
     return bootstrap(trx, settings);
   });
 

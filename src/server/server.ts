@@ -10,21 +10,21 @@ import { authService } from "../features/checks/service.js";
 import { credentialService } from "../features/machine-users/credential-service.js";
 import { machineUserService } from "../features/machine-users/service.js";
 import { tenantService } from "../features/tenants/service.js";
-import { openQueue } from "../features/triggers/delivery/queue.js";
+
 import { createSender } from "../features/triggers/delivery/sender.js";
 import { startWorker } from "../features/triggers/delivery/worker.js";
 import { executionService } from "../features/triggers/execution-service.js";
 import { startScheduler } from "../features/triggers/scheduler.js";
 import { triggerService } from "../features/triggers/service.js";
 import { createCallPath } from "../transport/call.js";
-import { listen } from "../transport/http/listener.js";
 import { createRouter } from "../transport/router.js";
 import { writeNote } from "./data-dir.js";
 import { startHousekeeping } from "./housekeeping.js";
+import { listenAsSet } from "./listen.js";
 import { createLog, logCall } from "./log.js";
 import { createMetrics } from "./metrics.js";
 import { prepareDatabase } from "./prepare.js";
-import { readSettings, type ServerOptions, type Settings } from "./settings.js";
+import { readSetting, readSettings, type ServerOptions, warningsAbout } from "./read-settings.js";
 
 const services = [
   authService,
@@ -44,6 +44,10 @@ export interface Server {
   newTenantId: string | undefined;
   /** Finishes the calls in flight, then lets go of everything. */
   stop(): Promise<void>;
+  /** Resolves, with the cause, if the server has had to stop by itself, as when the embedded store's disk fills. */
+  failed: Promise<Error>;
+  /** Reads the TLS certificate and key again. If they are bad, it logs why and keeps the old ones. */
+  reload(): void;
 }
 
 type Defer = (cleanUp: () => Promise<unknown>) => void;
@@ -58,7 +62,8 @@ export async function startServer(options: ServerOptions = {}): Promise<Server> 
     return stopping;
   };
   try {
-    return { ...(await wire(readSettings(options), (cleanUp) => cleanUps.push(cleanUp))), stop };
+    const server = await wire(options, (cleanUp) => cleanUps.push(cleanUp));
+    return { ...server, stop, failed: server.failed.then((error) => stop().then(() => error)) };
   } catch (error) {
     await stop();
     throw error;
@@ -66,30 +71,33 @@ export async function startServer(options: ServerOptions = {}): Promise<Server> 
 }
 
 /** Starts each part after those that it needs. They stop in the reverse order. */
-async function wire(settings: Settings, defer: Defer) {
+async function wire(options: ServerOptions, defer: Defer) {
+  const settings = readSettings(options);
   const log = createLog(settings.logLevel);
+  for (const warning of warningsAbout(options)) log.warn(warning);
   const vault = createVault(settings.encryptionKey ?? []);
   const allow = settings.callbackAllow;
 
   const store = await openStore(settings);
   defer(store.close);
-  const { db } = store;
+  const { db, failed } = store;
+  failed.then((err) => log.fatal({ err }, "the store has failed"));
   const newTenantId = await prepareDatabase(store.bulk, vault, settings);
-  const queue = await openQueue(store, settings.callbackTimeout);
 
-  const auth = createAuthenticator({ store, cacheSize: settings.cacheSize, log });
+  const auth = await createAuthenticator({
+    store,
+    cacheSize: settings.cacheSize,
+    leaseMs: settings.lease,
+    log,
+  });
   defer(auth.stop);
   const metrics = createMetrics(store, auth);
 
   const sender = createSender({ allow, vault, timeoutMs: settings.callbackTimeout });
   const { retrySchedule } = settings;
-  const worker = startWorker({ db, queue, sender, retrySchedule, onAttempt: metrics.observeAttempt, log });
+  const worker = startWorker({ store, sender, retrySchedule, onAttempt: metrics.observeAttempt, log });
   const onQueued = worker.wake;
-  const loops = [
-    worker,
-    startScheduler({ db, queue, onQueued, log }),
-    startHousekeeping(store, settings, log),
-  ];
+  const loops = [worker, startScheduler({ db, onQueued, log }), startHousekeeping(store, settings, log)];
   defer(() => Promise.all(loops.map((loop) => loop.stop())));
   if (!store.shared) defer(await serveBackups(db, settings.dataDir, log));
 
@@ -107,10 +115,10 @@ async function wire(settings: Settings, defer: Defer) {
     metrics.observeCall(call);
     logCall(log, call);
   });
-  const implementations = services.map((service) => service({ store, auth, vault, allow, queue, onQueued }));
+  const implementations = services.map((service) => service({ store, auth, vault, allow, onQueued }));
   const router = createRouter({ implementations, calls, readiness, metrics: metrics.registry, log });
 
-  const { url, close } = await listen(settings, router);
+  const { url, close, renewCertificate } = await listenAsSet(settings, router);
   defer(async () => {
     log.info("stopping");
     draining = true;
@@ -121,5 +129,15 @@ async function wire(settings: Settings, defer: Defer) {
     log.debug({ err }, "the address was not saved for the CLI"),
   );
   log.info({ url, store: store.shared ? "postgres" : "embedded" }, "listening");
-  return { url, newTenantId };
+
+  function reload() {
+    if (!settings.tlsCert) return;
+    try {
+      renewCertificate({ tlsCert: readSetting("tlsCert", options), tlsKey: readSetting("tlsKey", options) });
+      log.info("reloaded the TLS certificate");
+    } catch (err) {
+      log.error({ err }, "the new TLS certificate is unusable, and the old one stays");
+    }
+  }
+  return { url, newTenantId, failed, reload };
 }

@@ -2,8 +2,12 @@ import { readFileSync } from "node:fs";
 import { DAY, MINUTE, parseDuration, SECOND } from "../core/duration.js";
 import { parseAllowList } from "../features/backends/address-guard.js";
 
-interface Setting<Value> {
+export interface Setting<Value> {
   env: string;
+  /** Read when `env` is not set. */
+  alias?: string;
+  /** Whether it may be read from the file that `env_FILE` names. */
+  secret?: boolean;
   help: string;
   /** Completes "must be …". */
   allowed: string;
@@ -54,7 +58,8 @@ const retention = duration("a duration of 1s or more, such as 12h or 30d", SECON
 /** Each setting is an environment variable, a flag of `serve` and an option of `startServer`. */
 export const definitions = {
   host: {
-    env: "HOST",
+    env: "MANAGER_HOST",
+    alias: "HOST",
     help: "the address to listen on",
     fallback: "127.0.0.1",
     ...matching("an IP address or a host name", /^[\w.:%-]+$/),
@@ -67,6 +72,7 @@ export const definitions = {
   },
   databaseUrl: {
     env: "DATABASE_URL",
+    secret: true,
     help: "PostgreSQL 15 or later; without it, the embedded store",
     ...matching("a URL such as postgres://user:password@host:5432/database", /^postgres(ql)?:\/\/./),
   },
@@ -84,6 +90,7 @@ export const definitions = {
   },
   bootstrapToken: {
     env: "MANAGER_BOOTSTRAP_TOKEN",
+    secret: true,
     help: "the first admin token, used on an empty database only",
     ...matching("pfy_ followed by 32 or more printable ASCII characters, without spaces", /^pfy_[!-~]{32,}$/),
   },
@@ -95,6 +102,7 @@ export const definitions = {
   tlsKey: { env: "MANAGER_TLS_KEY", help: "the certificate's private key", ...pemFile },
   encryptionKey: {
     env: "MANAGER_ENCRYPTION_KEY",
+    secret: true,
     help: "encrypts signing secrets at rest; list older keys after it to rotate",
     allowed: "comma-separated random keys of 32 or more characters each, as `openssl rand -base64 32` makes",
     parse: listOf((key) => (key.length >= 32 ? key : undefined)),
@@ -136,6 +144,18 @@ export const definitions = {
     fallback: "50000",
     ...integer(1, 10_000_000),
   },
+  lease: {
+    env: "MANAGER_LEASE",
+    help: "how long known callers are answered from the cache while the database is away",
+    fallback: "500ms",
+    ...duration("a duration from 500ms to 5m", 500, 5 * MINUTE),
+  },
+  keepAlive: {
+    env: "MANAGER_KEEP_ALIVE",
+    help: "how long an idle connection is kept",
+    fallback: "120s",
+    ...duration("a duration from 1s to 1d", SECOND, DAY),
+  },
   drainDelay: {
     env: "MANAGER_DRAIN_DELAY",
     help: "how long to keep serving after SIGTERM while /readyz says 503",
@@ -149,35 +169,3 @@ export const definitions = {
     ...matching("debug, info, warn, error or silent", /^(debug|info|warn|error|silent)$/),
   },
 } satisfies Record<string, Setting<unknown>>;
-
-type Definitions = typeof definitions;
-
-export type Settings = {
-  [Name in keyof Definitions]: Exclude<
-    ReturnType<Definitions[Name]["parse"]>,
-    Definitions[Name] extends { fallback: string } ? undefined : never
-  >;
-};
-
-/** Settings as they are written. One that is left out is read from the environment. */
-export type ServerOptions = { [Name in keyof Definitions]?: string | number };
-
-export const flagOf = (name: string) => `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
-
-/** Errors leave the value out, since some settings are secrets. */
-export function readSetting<Name extends keyof Settings>(name: Name, options: ServerOptions): Settings[Name] {
-  const { env, allowed, fallback, parse }: Setting<unknown> = definitions[name];
-  const text = String(options[name] ?? process.env[env] ?? "").trim() || fallback;
-  const value = text === undefined ? undefined : parse(text);
-  if (text !== undefined && value === undefined)
-    throw new Error(`${env} (${flagOf(name)}) must be ${allowed}`);
-  return value as Settings[Name];
-}
-
-export function readSettings(options: ServerOptions): Settings {
-  const names = Object.keys(definitions) as (keyof Settings)[];
-  const settings = Object.fromEntries(names.map((name) => [name, readSetting(name, options)])) as Settings;
-  if (!settings.tlsCert !== !settings.tlsKey)
-    throw new Error("MANAGER_TLS_CERT and MANAGER_TLS_KEY must be set together");
-  return settings;
-}

@@ -6,7 +6,8 @@ import type { Authenticator } from "../auth/authenticator.js";
 import { parseAuthorization } from "../auth/authorization-header.js";
 import type { Caller, Identity } from "../auth/caller.js";
 import { authorize } from "../auth/policy.js";
-import { ApiError } from "../core/errors.js";
+import { isRepeated, MACHINE_CHALLENGE } from "../client/headers.js";
+import { ApiError, deadlineExceeded } from "../core/errors.js";
 import type { Exchange } from "./http/exchange.js";
 
 export type Protocol = "rest" | "connect" | "grpc" | "grpc-web" | "graphql" | "forward-auth";
@@ -26,8 +27,9 @@ export type CallPath = ReturnType<typeof createCallPath>;
 export function createCallPath(auth: Authenticator, observe: (call: Finished) => void) {
   async function authenticate({ request }: Exchange, access: Access): Promise<Identity> {
     const header = request.headers.authorization;
-    if (!header) throw unauthenticated("MISSING_CREDENTIALS", access);
-    const presented = parseAuthorization(header);
+    const isAmbiguous = isRepeated(request.rawHeaders, "authorization");
+    if (!header && !isAmbiguous) throw unauthenticated("MISSING_CREDENTIALS", access);
+    const presented = header && !isAmbiguous && parseAuthorization(header);
     const identity = presented && (await auth.verify(presented));
     if (!identity) throw unauthenticated("INVALID_CREDENTIALS", access);
     return identity;
@@ -55,6 +57,7 @@ export function createCallPath(auth: Authenticator, observe: (call: Finished) =>
           authorize(caller, rpc.access);
         }
         const request = await read();
+        if (exchange.isLate) throw deadlineExceeded();
         rpc.validate(request);
         const call = { caller, existed: false };
         const reply = await rpc.handler(request, call);
@@ -72,8 +75,8 @@ export function createCallPath(auth: Authenticator, observe: (call: Finished) =>
 function unauthenticated(reason: "MISSING_CREDENTIALS" | "INVALID_CREDENTIALS", access: Access): ApiError {
   const forMachines = access === Access.MACHINE;
   const wrong = forMachines ? "Invalid machine user credentials" : "Invalid personal access token";
-  const basic = forMachines ? ', Basic realm="manager", charset="UTF-8"' : "";
+
   return new ApiError(reason, reason === "MISSING_CREDENTIALS" ? "Missing Authorization header" : wrong, {
-    headers: { "www-authenticate": `Bearer realm="manager"${basic}` },
+    headers: { "www-authenticate": forMachines ? MACHINE_CHALLENGE : 'Bearer realm="manager"' },
   });
 }

@@ -5,10 +5,10 @@ import {
   type GetIdentityResponse,
 } from "../../gen/manager/v1/auth_pb.js";
 import type { Rpc } from "../api/rpcs.js";
-import { identityHeaders } from "../client/identity-headers.js";
+import { identityHeaders } from "../client/headers.js";
 import { ApiError } from "../core/errors.js";
 import type { CallPath } from "./call.js";
-import { type Endpoint, type Request, send } from "./http/exchange.js";
+import { type Endpoint, isStream, type Request, send } from "./http/exchange.js";
 
 export const isForwardAuth = (path: string) =>
   path === "/api/forward-auth" || path.startsWith("/api/forward-auth/");
@@ -19,7 +19,8 @@ export function forwardAuth(rpcs: Rpc[], calls: CallPath): Endpoint {
 
   return async (exchange) => {
     // A proxy may pass on Content-Length without the body. The next request would then be taken for it.
-    if (announcesBody(exchange.request)) exchange.response.setHeader("connection", "close");
+    const { request, response } = exchange;
+    if (!isStream(response) && announcesBody(request)) response.setHeader("connection", "close");
     try {
       const { reply } = await calls.call(rpc, "forward-auth", exchange, () => requirements(exchange.query));
       send(exchange, 200, identityHeaders(reply as GetIdentityResponse), "");
@@ -31,18 +32,20 @@ export function forwardAuth(rpcs: Rpc[], calls: CallPath): Endpoint {
   };
 }
 
-const announcesBody = ({ httpVersionMajor, headers }: Request) =>
-  httpVersionMajor === 1 && (Number(headers["content-length"]) > 0 || "transfer-encoding" in headers);
+const announcesBody = ({ headers }: Request) =>
+  Number(headers["content-length"]) > 0 || "transfer-encoding" in headers;
 
 /**
  * Some proxies join the guarded client's query to their own, on either side and even with a second
- * question mark. Every value counts, so the client can only add to what is required of it.
+ * question mark. Every value counts, so the client can only add to what is required of it. An unknown
+ * name may be the client's, and cannot be refused; so the likely misspellings of ours count as ours.
  */
 function requirements(query: string) {
   const request = create(GetIdentityRequestSchema);
   if (query === "") return request;
-  const parameters = new URLSearchParams(query.replaceAll("?", "&"));
-  request.tenant = parameters.getAll("tenant");
-  request.scope = parameters.getAll("scope").flatMap((scopes) => scopes.split(/[ ,]+/));
+  for (const [name, value] of new URLSearchParams(query.replaceAll("?", "&"))) {
+    if (/^(amp;)?\s*tenants?([-_]?(id|name))?(\[\d*\])?\s*$/i.test(name)) request.tenant.push(value);
+    if (/^(amp;)?\s*scopes?(\[\d*\])?\s*$/i.test(name)) request.scope.push(...value.split(/[ ,]+/));
+  }
   return request;
 }

@@ -20,15 +20,24 @@ export const getOnly =
     return endpoint(exchange);
   };
 
+/** Also answers OPTIONS, which is HAProxy's default probe, with the status alone. */
+const probe =
+  (problemOf: () => Promise<string | undefined>): Endpoint =>
+  async (exchange) => {
+    const problem = await problemOf();
+    if (exchange.request.method === "OPTIONS") return send(exchange, problem ? 503 : 200, {}, "");
+    return getOnly(() => {
+      if (problem) throw new ApiError("UNAVAILABLE", problem);
+      sendJson(exchange, 200, { status: "ok" });
+    })(exchange);
+  };
+
 /** What load balancers and monitors ask for. */
 export const probeEndpoints = (readiness: Readiness, source: MetricsSource): Record<string, Endpoint> => ({
-  "/healthz": getOnly((exchange) => sendJson(exchange, 200, { status: "ok" })),
-  "/readyz": getOnly(async (exchange) => {
-    if (await readiness.isReady()) return sendJson(exchange, 200, { status: "ok" });
-    throw new ApiError(
-      "UNAVAILABLE",
-      readiness.isDraining() ? "Shutting down" : "The database is unavailable",
-    );
+  "/healthz": probe(async () => undefined),
+  "/readyz": probe(async () => {
+    if (await readiness.isReady()) return undefined;
+    return readiness.isDraining() ? "Shutting down" : "The database is unavailable";
   }),
   "/metrics": getOnly(async (exchange) =>
     send(exchange, 200, { "content-type": source.contentType }, await source.metrics()),

@@ -77,5 +77,6 @@ function exchangeOf(request: Request, response: Response): Exchange {
     id,
     path: mark < 0 ? url : url.slice(0, mark),
     query: mark < 0 ? "" : url.slice(mark + 1),
+    isLate: false,
   };
 }

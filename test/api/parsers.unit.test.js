@@ -143,7 +143,7 @@ describe("descriptors", () => {
   /** The routes of TenantService, with CreateTenant's options changed. */
   function routesWith(change) {
     const proto = clone(FileDescriptorProtoSchema, TenantService.file.proto);
-    change(proto.service[0].method[0].options);
+    change(proto.service[0].method[0].options, proto);
     const imports = (file) => file.dependencies.flatMap((each) => [each, ...imports(each)]);
     const resolve = (name) => imports(TenantService.file).find((file) => file.proto.name === name);
     const service = createFileRegistry(proto, resolve).getService(TenantService.typeName);
@@ -160,6 +160,13 @@ describe("descriptors", () => {
       ...rule,
     });
   const post = (value) => ({ pattern: { case: "post", value } });
+
+  test("an id without its rule stops start-up", () => {
+    const dropRule = (_, { messageType }) => {
+      messageType.find(({ name }) => name === "GetTenantRequest").field[0].options = undefined;
+    };
+    expect(() => routesWith(dropRule)).toThrow("GetTenantRequest.id is an id");
+  });
 
   test("an RPC without an access option stops start-up", () => {
     expect(() => routesWith((options) => clearExtension(options, access))).toThrow(

@@ -26,6 +26,8 @@ const table = {
   ValidateMachineUser: [anyone, (w) => ({ username: w.user.username, token: w.user.token })],
   CheckMachineAuth: [machines, () => ({})],
   GetIdentity: [machines, () => ({})],
+  RenewLease: [anyone, () => ({})],
+  ReportUses: [anyone, () => ({})],
   CreateTenant: [rootOnly, () => ({ name: unique("t") })],
   ListTenants: [operators, () => ({})],
   GetTenant: [readers, (w) => ({ id: w.tenantId })],
@@ -97,8 +99,10 @@ test("the table has an entry for each RPC, and no other", () => {
   expect(Object.keys(table).sort()).toEqual(methods.map(({ name }) => name).sort());
 });
 
-let lasting;
-test.each(methods.map((method) => [method.name, method]))("%s", async (name, method) => {
+// A delete uses up its world, and waits out a lease each time, so those run side by side in worlds of their own.
+const common = createWorld();
+test.concurrent.each(methods.map((method) => [method.name, method]))("%s", async (name, method) => {
+  let lasting = name.startsWith("Delete") ? undefined : await common;
   const [expected, requestOf] = table[name];
   const client = rpcClient(method.parent, server.url);
   const answers = {};

@@ -9,6 +9,8 @@ beforeAll(async () => {
   server = await startServer({ MANAGER_CACHE_SIZE: "100" });
 });
 
+const HASH = hashSync("secret", 4);
+
 const bcryptRuns = () => server.metric("manager_bcrypt_runs_total");
 const times = (count, action) => Promise.all(Array.from({ length: count }, (_, index) => action(index)));
 
@@ -56,6 +58,17 @@ test.each([
   ["$6$salt$abcdefgh", /another scheme/],
   ["{SHA}abcdefghijklmnopqrstuvwxyz0=", /SHA/],
   ["pbkdf2_sha256$600000$salt$hash", /Django/],
+  [HASH.replaceAll("$", "$$$$"), /doubled/],
+  [HASH.replaceAll("$", "\\$"), /spoilt/],
+  [`"${HASH}"`, /spoilt/],
+  [`user:${HASH}`, /spoilt/],
+  [`\u200b${HASH}`, /spoilt/],
+  [encodeURIComponent(HASH), /spoilt/],
+  [`${HASH.slice(0, 30)}\n${HASH.slice(30)}`, /spoilt/],
+  [HASH.slice(1), /damaged/],
+  ["$$apr1$$salt$$abcdefghijklmnopqrstuv", /apr1/],
+  [`sha256:${"9f".repeat(32)}`, /digest/],
+  [`SHA-1=${"9f".repeat(20)}`, /digest/],
   ["muser_0123456789", /token/],
   ["with a \0 inside", /NUL/],
 ])("hashedKey %j never becomes a password", async (hashedKey, cause) => {
@@ -67,6 +80,26 @@ test.each([
   });
   expect(status).toBe(400);
   expect(body.error).toMatch(cause);
+});
+
+test("a bare digest stays a password with a warning, and password is never guessed at", async () => {
+  const { id, username } = await server.machineUser();
+  const add = async (body) =>
+    (await server.admin.send("POST", `/api/machine-users/${id}/credentials`, body)).body;
+  const digest = "9f".repeat(32);
+  expect((await add({ hashedKey: digest })).warning).toContain("importedKey");
+  for (const password of [HASH, "__GENERATE_TOKEN__"])
+    expect(await add({ password })).toEqual({ credential: expect.objectContaining({ kind: "password" }) });
+  const statuses = await Promise.all(
+    [digest, HASH, "__GENERATE_TOKEN__", "secret"].map((each) => server.check(basic(username, each))),
+  );
+  expect(statuses).toEqual([200, 200, 200, 401]);
+  for (const body of [
+    { password: "" },
+    { password: "short" },
+    { password: "a password", hashedKey: "another one" },
+  ])
+    expect((await add(body)).status).toBe(400);
 });
 
 test("a username holds passwords in one tenant only, however it comes by them", async () => {
@@ -140,18 +173,24 @@ test("clients that still send a revoked password do not lock out the new one", a
 });
 
 test("a flood of wrong passwords and unknown tokens is shed, is not cached, and leaves tokens served", async () => {
-  const { token } = await server.machineUser();
-  await server.check(token);
-  const entries = await server.metric("manager_cache_entries");
-  const [guesses, unknown, valid] = await Promise.all([
-    times(400, () => server.check(basic(unique("flood"), "some password"))),
-    times(300, () => server.check(generateToken("muser_"))),
-    times(50, () => server.check(token)),
+  // A server of its own, so that nothing has to wait until the queue has drained.
+  const flooded = await startServer();
+  const { token } = await flooded.machineUser();
+  await flooded.check(token);
+  const entries = await flooded.metric("manager_cache_entries");
+  const guesses = new Set();
+  times(400, async () => guesses.add(await flooded.check(basic(unique("flood"), "some password")))).catch(
+    () => {},
+  );
+  const [unknown, valid] = await Promise.all([
+    times(300, () => flooded.check(generateToken("muser_"))),
+    times(50, () => flooded.check(token)),
   ]);
-  expect(new Set(guesses)).toEqual(new Set([401, 429]));
+  await expect.poll(() => guesses).toEqual(new Set([401, 429]));
   expect(new Set(unknown)).toEqual(new Set([401]));
   expect(new Set(valid)).toEqual(new Set([200]));
-  expect(await server.metric("manager_cache_entries")).toBe(entries);
+  expect(await flooded.metric("manager_cache_entries")).toBe(entries);
+  await flooded.stop("SIGKILL");
 });
 
 test("the cache holds no more than MANAGER_CACHE_SIZE", async () => {

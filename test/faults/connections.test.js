@@ -8,14 +8,20 @@ import { rawSocket } from "../support/protocols.js";
 import { shared as server, startServer } from "../support/servers.js";
 import { until } from "../support/system.js";
 
-test.concurrent("a kept-alive socket works after 65 s", async () => {
-  const { socket, write, reply } = await rawSocket(server.url);
-  for (const idleMs of [0, 65_000]) {
-    await sleep(idleMs);
+test.concurrent("an idle connection is kept for MANAGER_KEEP_ALIVE, which outlasts the time to send a request", async () => {
+  const brief = await startServer({ MANAGER_KEEP_ALIVE: "1s" });
+  const sockets = [await rawSocket(server.url), await rawSocket(brief.url)];
+  const ask = ({ write, reply }) => {
     write("GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n");
-    expect((await reply()).status).toBe(200);
-  }
-  socket.destroy();
+    return reply();
+  };
+  expect((await Promise.all(sockets.map(ask))).map(({ head }) => /timeout=(\d+)/.exec(head)[1])).toEqual([
+    "120",
+    "1",
+  ]);
+  await sleep(17_000);
+  expect((await Promise.all(sockets.map(ask))).map(({ status }) => status)).toEqual([200, "closed"]);
+  sockets[0].socket.destroy();
 });
 
 test.concurrent.each([

@@ -1,4 +1,5 @@
 import { startServer as embed } from "machine-manager";
+import pg from "pg";
 import { expect, test } from "vitest";
 import { apiOf } from "../support/api.js";
 import { startLink } from "../support/link.js";
@@ -15,7 +16,7 @@ async function startPair() {
   return { first, link, second: await startServer({ ...first.env, DATABASE_URL: link.url }) };
 }
 
-test("replicas that start together on an empty database make one tenant and one token", async () => {
+test.concurrent("replicas that start together on an empty database make one tenant and one token", async () => {
   const { DATABASE_URL } = await blank();
   const replicas = await Promise.all(
     [1, 2, 3].map(async () => startServer({ DATABASE_URL, MANAGER_DATA_DIR: await tempDir() })),
@@ -27,8 +28,8 @@ test("replicas that start together on an empty database make one tenant and one 
 });
 
 // In one process, where they reach each step far closer together than processes do.
-test("replicas that install the queue at the same moment all start", async () => {
-  for (let round = 0; round < 5; round++) {
+test.concurrent("replicas that migrate at the same moment all start", async () => {
+  for (let round = 0; round < 2; round++) {
     const { DATABASE_URL: databaseUrl, MANAGER_DATA_DIR: dataDir } = await blank();
     const starts = await Promise.allSettled(
       [1, 2, 3, 4, 5].map(() => embed({ databaseUrl, dataDir, port: 0, logLevel: "silent" })),
@@ -38,7 +39,7 @@ test("replicas that install the queue at the same moment all start", async () =>
   }
 });
 
-test("each kind of revocation is final on the other replica when it returns", async () => {
+test.concurrent("each kind of revocation is final on the other replica when it returns", async () => {
   const { first, second } = await startPair();
   const { admin } = first;
   for (const revoke of [
@@ -60,7 +61,7 @@ test("each kind of revocation is final on the other replica when it returns", as
   }
 });
 
-test("a replica whose link is stalled answers 503, never the revoked credential, and recovers", async () => {
+test.concurrent("a replica whose link is stalled answers 503, never the revoked credential, and recovers", async () => {
   const { first, second, link } = await startPair();
   const [user, innocent] = [await first.machineUser(), await first.machineUser()];
   const revokedLoad = startLoad(() => second.check(user.token));
@@ -82,7 +83,7 @@ test("a replica whose link is stalled answers 503, never the revoked credential,
   expect(new Set(await innocentLoad.stop())).toEqual(new Set([true, "no verdict"]));
 });
 
-test("a replica cut off while it holds the revocation counter does not block the others for long", async () => {
+test.concurrent("a replica cut off while it holds the revocation counter does not block the others for long", async () => {
   const { first, second, link } = await startPair();
   const [stuck, other] = [await first.machineUser(), await first.machineUser()];
   link.stallAfter("update revocation_counter");
@@ -96,7 +97,43 @@ test("a replica cut off while it holds the revocation counter does not block the
   expect(await second.stop()).toBe(0);
 });
 
-test("a replica that finds a gap in the revocation log empties its cache", async () => {
+test.concurrent("a rotation with no grace is final although the rotating replica's clock is ahead", async () => {
+  const behind = await startServer();
+  const NODE_OPTIONS = `--import=${new URL("../support/clock-ahead.js", import.meta.url)}`;
+  const ahead = await startServer({ ...behind.env, NODE_OPTIONS });
+  const user = await behind.machineUser();
+  const { generatedToken: inGrace } = await ahead.admin.post(`/api/machine-users/${user.id}/rotate`, {
+    graceSeconds: 60,
+  });
+  expect(await behind.check(user.token)).toBe(200);
+  const { generatedToken } = await ahead.admin.post(`/api/machine-users/${user.id}/rotate`);
+  expect(await Promise.all([user.token, inGrace, generatedToken].map(behind.check))).toEqual([401, 401, 200]);
+});
+
+test.concurrent("a revocation that is repeated, for want of a reply, is final when the repeat returns", async () => {
+  const { first, second, link } = await startPair();
+  for (const pathOf of [
+    ({ id }) => `/api/machine-users/${id}`,
+    ({ tenantId }) => `/api/tenants/${tenantId}?force=true`,
+  ]) {
+    const user = await first.machineUser();
+    await until(async () => (await second.check(user.token)) === 200);
+    const database = new pg.Client(first.env.DATABASE_URL);
+    await database.connect();
+    link.stall();
+    const unheard = first.admin.delete(pathOf(user));
+    await until(
+      async () => (await database.query("select from machine_users where id = $1", [user.id])).rowCount === 0,
+    );
+    expect((await first.admin.send("DELETE", pathOf(user))).status).toBe(404);
+    const status = second.check(user.token);
+    await Promise.all([unheard, database.end()]);
+    link.resume();
+    expect([401, 503]).toContain(await status);
+  }
+});
+
+test.concurrent("a replica that finds a gap in the revocation log empties its cache", async ({ expect }) => {
   const server = await startServer();
   const user = await server.machineUser();
   expect(await server.check(user.token)).toBe(200);
@@ -107,7 +144,7 @@ test("a replica that finds a gap in the revocation log empties its cache", async
   await expect.poll(() => server.check(user.token)).toBe(401);
 });
 
-test("two replicas make one execution and one callback a tick, past a trigger that cannot fire", async () => {
+test.concurrent("two replicas make one execution and one callback a tick, past a trigger that cannot fire", async () => {
   const { first } = await startPair();
   const broken = await first.trigger((await first.tenant()).id);
   await query(

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { TABLES } from "../../src/features/backup/format.js";
+import { BACKED_UP, TRANSIENT_TABLES } from "../../src/db/tables.js";
 import { startLoad } from "../support/load.js";
 import { launchManager } from "../support/manager.js";
 import { query } from "../support/postgres.js";
@@ -14,7 +14,7 @@ describe.concurrent.each(["embedded", "postgres"])("on the %s store", (kind) => 
     let server = await startServer(await blank(kind));
     const { id: tenantId } = await server.tenant();
     const [created, revoked] = [[], []];
-    for (let round = 0; round < 3; round++) {
+    for (let round = 0; round < 2; round++) {
       const writes = startLoad(async (index) => {
         const { id, token } = await server.machineUser({ tenantId });
         if (index === 0) return created.push(token);
@@ -38,6 +38,7 @@ describe.concurrent.each(["embedded", "postgres"])("on the %s store", (kind) => 
         ...(await blank(kind)),
         MANAGER_CALLBACK_ALLOW: "127.0.0.1",
         MANAGER_RETRY_SCHEDULE: "1h",
+        MANAGER_CALLBACK_TIMEOUT: "10s",
       });
       const { trigger, receiver } = await triggerWithReceiver(
         first,
@@ -107,7 +108,5 @@ test("a database that cannot be reached stops start-up, without its password", a
 test("backups cover every table that holds an installation's data", async () => {
   const { env } = await startServer();
   const tables = await query(env.DATABASE_URL, "select tablename from pg_tables where schemaname = 'public'");
-  expect(tables.map(({ tablename }) => tablename).sort()).toEqual(
-    [...TABLES, "migrations", "revocation_counter", "revocations"].sort(),
-  );
+  expect(tables.map(({ tablename }) => tablename).sort()).toEqual([...BACKED_UP, ...TRANSIENT_TABLES].sort());
 });

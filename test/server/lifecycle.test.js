@@ -1,14 +1,16 @@
+import { X509Certificate } from "node:crypto";
 import { once } from "node:events";
-import { readFileSync, statSync } from "node:fs";
+import { copyFileSync, readFileSync, statSync } from "node:fs";
 import http2 from "node:http2";
 import https from "node:https";
 import { join } from "node:path";
+import tls from "node:tls";
 import { startServer as embed } from "machine-manager";
 import { expect, test } from "vitest";
 import { basic } from "../support/api.js";
 import { rawRequest, rawSocket } from "../support/protocols.js";
 import { triggerWithReceiver } from "../support/receiver.js";
-import { blank, shared, startServer } from "../support/servers.js";
+import { blank, shared, startServer, tempDir } from "../support/servers.js";
 import { isListening, until } from "../support/system.js";
 
 test("the first start makes a tenant and a private token file, and later starts change neither", async () => {
@@ -85,6 +87,40 @@ test("with a certificate, the port speaks TLS in both HTTP versions, and no clea
   const stream = http2.connect(url, { ca }).request({ ":path": "/healthz" }).resume();
   expect((await once(stream, "response"))[0][":status"]).toBe(200);
   expect(await stop()).toBe(0);
+});
+
+test("SIGHUP reloads the certificate, and a bad one leaves the old in place", async () => {
+  const dir = await tempDir();
+  const [cert, key] = ["crt", "key"].map((type) => join(dir, type));
+  const install = (type, name) => copyFileSync(new URL(`${name}.${type}`, import.meta.url), join(dir, type));
+  for (const type of ["crt", "key"]) install(type, "test-only");
+  const server = await startServer({ MANAGER_TLS_CERT: cert, MANAGER_TLS_KEY: key });
+  async function served() {
+    const socket = tls.connect({
+      port: new URL(server.url).port,
+      host: "127.0.0.1",
+      rejectUnauthorized: false,
+    });
+    await once(socket, "secureConnect");
+    const { fingerprint } = socket.getPeerCertificate();
+    socket.destroy();
+    return fingerprint;
+  }
+  const old = await served();
+
+  install("crt", "test-only-renewed");
+  server.child.kill("SIGHUP");
+  await until(() => server.stderr.includes("the old one stays"));
+  expect(await served()).toBe(old);
+  install("key", "test-only-renewed");
+  server.child.kill("SIGHUP");
+  await expect.poll(served).toBe(new X509Certificate(readFileSync(cert)).fingerprint);
+});
+
+test("an address that cannot be used is named with where it came from", async () => {
+  const env = { ...(await blank()), HOST: "192.0.2.1" };
+  await expect(startServer(env)).rejects.toThrow(/192.0.2.1 \(from HOST\).*MANAGER_HOST wins/);
+  expect((await startServer({ ...env, MANAGER_HOST: "127.0.0.1" })).url).toContain("127.0.0.1");
 });
 
 test("logs and metrics describe calls, and hold nothing that a client wrote", async () => {

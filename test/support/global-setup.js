@@ -2,21 +2,30 @@ import { randomBytes } from "node:crypto";
 import { chmod, cp, mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { PGlite } from "@electric-sql/pglite";
+
 import { startManager } from "./manager.js";
 import { createDatabase, query, startCluster } from "./postgres.js";
+import { outputOf, ROOT } from "./system.js";
+
+const OPEN_AND_CLOSE = `
+const { openEmbedded } = await import("./dist/src/db/embedded/store.js");
+await (await openEmbedded(process.argv[1])).close();`;
 
 /** One PostgreSQL, and one server on each store for the tests that need no settings of their own. */
 export default async function setup({ provide }) {
   const scratch = await mkdtemp(join(tmpdir(), "manager-test-"));
   await chmod(scratch, 0o755);
-  const cluster = process.env.TEST_DATABASE_URL ? undefined : await startCluster();
+  // Copying a blank store is much quicker than making one.
+  const blankStore = join(scratch, "blank/store");
+  const [cluster] = await Promise.all([
+    process.env.TEST_DATABASE_URL ? undefined : startCluster(),
+    outputOf(process.execPath, ["--input-type=module", "-e", OPEN_AND_CLOSE, join(scratch, "blank")], {
+      cwd: ROOT,
+    }),
+  ]);
   const postgresUrl = cluster?.url ?? process.env.TEST_DATABASE_URL;
   const databasePrefix = `manager_test_${randomBytes(3).toString("hex")}`;
 
-  // Copying a blank store is much quicker than making one.
-  const blankStore = join(scratch, "blank-store");
-  await (await PGlite.create(blankStore)).close();
   await cp(blankStore, join(scratch, "embedded/store"), { recursive: true });
 
   const start = (store, env) =>

@@ -2,7 +2,7 @@ import { connect, createServer } from "node:net";
 import { atEnd } from "./servers.js";
 import { listenOnLoopback } from "./system.js";
 
-/** A TCP relay to a database, which can be stalled as a broken network would: silently. */
+/** A TCP relay to a database or a server, which can be stalled as a broken network would: silently. */
 export async function startLink(databaseUrl) {
   const target = new URL(databaseUrl);
   const sockets = new Set();

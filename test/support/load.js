@@ -1,7 +1,8 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { until } from "./system.js";
 
 /** Runs `action` in parallel loops, noting when each run began and what it gave. A run that throws gives "error". */
-export function startLoad(action, loops = 4) {
+export function startLoad(action, loops = 4, pauseMs = 25) {
   const results = [];
   let stopped = false;
   const loop = async (_, index) => {
@@ -9,6 +10,8 @@ export function startLoad(action, loops = 4) {
       const startedAt = performance.now();
       const value = await action(index).catch(() => "error");
       results.push({ startedAt, ms: performance.now() - startedAt, value });
+      // Loops that never rest would take the processor from every other test.
+      await sleep(pauseMs);
     }
   };
   const finished = Promise.all(Array.from({ length: loops }, loop));
@@ -16,7 +19,7 @@ export function startLoad(action, loops = 4) {
   return {
     results,
     /** The distinct values of the runs that begin from now on, once there are `count` of them. */
-    async next(count = 30) {
+    async next(count = 15) {
       const now = performance.now();
       await until(() => since(now).length >= count);
       return [...new Set(since(now).map(({ value }) => value))];

@@ -4,8 +4,8 @@ import { launch, ROOT, until } from "./system.js";
 
 export const MAIN = join(ROOT, "dist/src/cli/main.js");
 
-export const launchManager = (env, options) =>
-  launch(process.execPath, [MAIN], { env: { PORT: "0", ...env }, ...options });
+export const launchManager = (env, { main = MAIN, ...options } = {}) =>
+  launch(process.execPath, [main], { env: { PORT: "0", ...env }, ...options });
 
 /** Starts the built server as a process of its own, and waits until it listens. */
 export async function startManager(env, options) {

@@ -26,17 +26,20 @@ export const atEnd = (cleanUp) => cleanUps.push(cleanUp);
 export const tempDir = () => mkdtemp(join(scratch, "dir-"));
 
 /** The settings of a store that no server has used. */
-export async function blank(kind = store) {
+export async function blank(kind = store, databaseOptions = "") {
   const MANAGER_DATA_DIR = await tempDir();
   if (kind === "postgres")
-    return { MANAGER_DATA_DIR, DATABASE_URL: await createDatabase(postgresUrl, databasePrefix) };
+    return {
+      MANAGER_DATA_DIR,
+      DATABASE_URL: await createDatabase(postgresUrl, databasePrefix, databaseOptions),
+    };
   await cp(blankStore, join(MANAGER_DATA_DIR, "store"), { recursive: true });
   return { MANAGER_DATA_DIR };
 }
 
 /** A server of the test's own: on a blank store, unless the settings name one. */
-export async function startServer(env = {}) {
-  const server = await startManager(env.MANAGER_DATA_DIR ? env : { ...(await blank()), ...env });
+export async function startServer(env = {}, main = MAIN) {
+  const server = await startManager(env.MANAGER_DATA_DIR ? env : { ...(await blank()), ...env }, { main });
   atEnd(() => server.stop("SIGKILL"));
   return withApi(server);
 }

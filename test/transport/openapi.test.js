@@ -58,6 +58,9 @@ test("describes the real requests and replies of every operation", async () => {
   for (const token of [generatedToken, "muser_wrong"])
     await call("validateMachineUser", "", { username: "u", token });
 
+  await call("renewLease", "", { cursor: "" });
+  await call("reportUses", "", { uses: [{ receipt: "forged", count: 1 }] });
+
   const machine = server.as(generatedToken);
   const register = async (name) =>
     call("registerBackend", "", { name, callbackUrl: (await startReceiver()).url }, machine);

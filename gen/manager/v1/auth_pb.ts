@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/auth.proto.
  */
 export const file_manager_v1_auth: GenFile = /*@__PURE__*/
-  fileDesc("ChVtYW5hZ2VyL3YxL2F1dGgucHJvdG8SCm1hbmFnZXIudjEiUQoaVmFsaWRhdGVNYWNoaW5lVXNlclJlcXVlc3QSGgoIdXNlcm5hbWUYASABKAlCCMrzGAQIASABEhcKBXRva2VuGAIgASgJQgjK8xgECAEgASJnChtWYWxpZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2USDQoFdmFsaWQYASABKAgSEQoJdGVuYW50X2lkGAIgASgJEhcKD21hY2hpbmVfdXNlcl9pZBgDIAEoCRINCgVlcnJvchgEIAEoCSIZChdDaGVja01hY2hpbmVBdXRoUmVxdWVzdCJdChhDaGVja01hY2hpbmVBdXRoUmVzcG9uc2USFQoNYXV0aGVudGljYXRlZBgBIAEoCBIXCg9tYWNoaW5lX3VzZXJfaWQYAiABKAkSEQoJdGVuYW50X2lkGAMgASgJIjMKEkdldElkZW50aXR5UmVxdWVzdBIOCgZ0ZW5hbnQYASADKAkSDQoFc2NvcGUYAiADKAkiYwoTR2V0SWRlbnRpdHlSZXNwb25zZRIXCg9tYWNoaW5lX3VzZXJfaWQYASABKAkSEQoJdGVuYW50X2lkGAIgASgJEhAKCHVzZXJuYW1lGAMgASgJEg4KBnNjb3BlcxgEIAMoCTKfAwoLQXV0aFNlcnZpY2USmAEKE1ZhbGlkYXRlTWFjaGluZVVzZXISJi5tYW5hZ2VyLnYxLlZhbGlkYXRlTWFjaGluZVVzZXJSZXF1ZXN0GicubWFuYWdlci52MS5WYWxpZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2UiMJACAsjzGAHY8xgBgtPkkwIfOgEqIhovYXBpL3ZhbGlkYXRlLW1hY2hpbmUtdXNlchKBAQoQQ2hlY2tNYWNoaW5lQXV0aBIjLm1hbmFnZXIudjEuQ2hlY2tNYWNoaW5lQXV0aFJlcXVlc3QaJC5tYW5hZ2VyLnYxLkNoZWNrTWFjaGluZUF1dGhSZXNwb25zZSIiyPMYAtjzGAGC0+STAhQSEi9hcGkvbWFjaGluZS9jaGVjaxJxCgtHZXRJZGVudGl0eRIeLm1hbmFnZXIudjEuR2V0SWRlbnRpdHlSZXF1ZXN0Gh8ubWFuYWdlci52MS5HZXRJZGVudGl0eVJlc3BvbnNlIiHI8xgCgtPkkwIXEhUvYXBpL21hY2hpbmUvaWRlbnRpdHlCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_manager_v1_options]);
+  fileDesc("ChVtYW5hZ2VyL3YxL2F1dGgucHJvdG8SCm1hbmFnZXIudjEiUQoaVmFsaWRhdGVNYWNoaW5lVXNlclJlcXVlc3QSGgoIdXNlcm5hbWUYASABKAlCCMrzGAQIASABEhcKBXRva2VuGAIgASgJQgjK8xgECAEgASJnChtWYWxpZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2USDQoFdmFsaWQYASABKAgSEQoJdGVuYW50X2lkGAIgASgJEhcKD21hY2hpbmVfdXNlcl9pZBgDIAEoCRINCgVlcnJvchgEIAEoCSIZChdDaGVja01hY2hpbmVBdXRoUmVxdWVzdCJdChhDaGVja01hY2hpbmVBdXRoUmVzcG9uc2USFQoNYXV0aGVudGljYXRlZBgBIAEoCBIXCg9tYWNoaW5lX3VzZXJfaWQYAiABKAkSEQoJdGVuYW50X2lkGAMgASgJIkYKEkdldElkZW50aXR5UmVxdWVzdBIOCgZ0ZW5hbnQYASADKAkSDQoFc2NvcGUYAiADKAkSEQoJZm9yX2NhY2hlGAMgASgIIpABChNHZXRJZGVudGl0eVJlc3BvbnNlEhcKD21hY2hpbmVfdXNlcl9pZBgBIAEoCRIRCgl0ZW5hbnRfaWQYAiABKAkSEAoIdXNlcm5hbWUYAyABKAkSDgoGc2NvcGVzGAQgAygJEisKC2NhY2hlX3Rlcm1zGAUgASgLMhYubWFuYWdlci52MS5DYWNoZVRlcm1zIlMKCkNhY2hlVGVybXMSDgoGY3Vyc29yGAEgASgJEhAKCHN1YmplY3RzGAIgAygJEhIKCm1heF9hZ2VfbXMYAyABKAUSDwoHcmVjZWlwdBgEIAEoCSIjChFSZW5ld0xlYXNlUmVxdWVzdBIOCgZjdXJzb3IYASABKAkiVwoSUmVuZXdMZWFzZVJlc3BvbnNlEg4KBmN1cnNvchgBIAEoCRINCgVyZXNldBgCIAEoCBIQCghzdWJqZWN0cxgDIAMoCRIQCgh0cnVzdF9tcxgEIAEoBSI7ChFSZXBvcnRVc2VzUmVxdWVzdBImCgR1c2VzGAEgAygLMg8ubWFuYWdlci52MS5Vc2VCB8rzGANArAIiJQoDVXNlEg8KB3JlY2VpcHQYASABKAkSDQoFY291bnQYAiABKAUiJQoSUmVwb3J0VXNlc1Jlc3BvbnNlEg8KB2lnbm9yZWQYASABKAUy/wQKC0F1dGhTZXJ2aWNlEpgBChNWYWxpZGF0ZU1hY2hpbmVVc2VyEiYubWFuYWdlci52MS5WYWxpZGF0ZU1hY2hpbmVVc2VyUmVxdWVzdBonLm1hbmFnZXIudjEuVmFsaWRhdGVNYWNoaW5lVXNlclJlc3BvbnNlIjCQAgLI8xgB2PMYAYLT5JMCHzoBKiIaL2FwaS92YWxpZGF0ZS1tYWNoaW5lLXVzZXISgQEKEENoZWNrTWFjaGluZUF1dGgSIy5tYW5hZ2VyLnYxLkNoZWNrTWFjaGluZUF1dGhSZXF1ZXN0GiQubWFuYWdlci52MS5DaGVja01hY2hpbmVBdXRoUmVzcG9uc2UiIsjzGALY8xgBgtPkkwIUEhIvYXBpL21hY2hpbmUvY2hlY2sScQoLR2V0SWRlbnRpdHkSHi5tYW5hZ2VyLnYxLkdldElkZW50aXR5UmVxdWVzdBofLm1hbmFnZXIudjEuR2V0SWRlbnRpdHlSZXNwb25zZSIhyPMYAoLT5JMCFxIVL2FwaS9tYWNoaW5lL2lkZW50aXR5Em8KClJlbmV3TGVhc2USHS5tYW5hZ2VyLnYxLlJlbmV3TGVhc2VSZXF1ZXN0Gh4ubWFuYWdlci52MS5SZW5ld0xlYXNlUmVzcG9uc2UiIpACAsjzGAGC0+STAhU6ASoiEC9hcGkvbGVhc2UvcmVuZXcSbQoKUmVwb3J0VXNlcxIdLm1hbmFnZXIudjEuUmVwb3J0VXNlc1JlcXVlc3QaHi5tYW5hZ2VyLnYxLlJlcG9ydFVzZXNSZXNwb25zZSIgyPMYAYLT5JMCFjoBKiIRL2FwaS9sZWFzZS9yZXBvcnRCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_manager_v1_options]);
 
 /**
  * The credentials to validate.
@@ -153,6 +153,13 @@ export type GetIdentityRequest = Message<"manager.v1.GetIdentityRequest"> & {
    * @generated from field: repeated string scope = 2;
    */
   scope: string[];
+
+  /**
+   * Asks for `cache_terms` in the reply.
+   *
+   * @generated from field: bool for_cache = 3;
+   */
+  forCache: boolean;
 };
 
 /**
@@ -195,6 +202,13 @@ export type GetIdentityResponse = Message<"manager.v1.GetIdentityResponse"> & {
    * @generated from field: repeated string scopes = 4;
    */
   scopes: string[];
+
+  /**
+   * Given on `for_cache`, unless this answer may not be cached.
+   *
+   * @generated from field: manager.v1.CacheTerms cache_terms = 5;
+   */
+  cacheTerms?: CacheTerms | undefined;
 };
 
 /**
@@ -203,6 +217,181 @@ export type GetIdentityResponse = Message<"manager.v1.GetIdentityResponse"> & {
  */
 export const GetIdentityResponseSchema: GenMessage<GetIdentityResponse> = /*@__PURE__*/
   messageDesc(file_manager_v1_auth, 5);
+
+/**
+ * The terms on which a proxy may keep an identity.
+ *
+ * @generated from message manager.v1.CacheTerms
+ */
+export type CacheTerms = Message<"manager.v1.CacheTerms"> & {
+  /**
+   * The answer reflects the revocation log up to here. Keep it only if your own cursor is the same.
+   *
+   * @generated from field: string cursor = 1;
+   */
+  cursor: string;
+
+  /**
+   * Drop it when RenewLease names any of these.
+   *
+   * @generated from field: repeated string subjects = 2;
+   */
+  subjects: string[];
+
+  /**
+   * Drop it this many milliseconds after you sent the request. The credential does not expire sooner.
+   *
+   * @generated from field: int32 max_age_ms = 3;
+   */
+  maxAgeMs: number;
+
+  /**
+   * Lets you report uses of the credential for an hour.
+   *
+   * @generated from field: string receipt = 4;
+   */
+  receipt: string;
+};
+
+/**
+ * Describes the message manager.v1.CacheTerms.
+ * Use `create(CacheTermsSchema)` to create a new message.
+ */
+export const CacheTermsSchema: GenMessage<CacheTerms> = /*@__PURE__*/
+  messageDesc(file_manager_v1_auth, 6);
+
+/**
+ * How far a proxy has read the revocation log.
+ *
+ * @generated from message manager.v1.RenewLeaseRequest
+ */
+export type RenewLeaseRequest = Message<"manager.v1.RenewLeaseRequest"> & {
+  /**
+   * The last cursor that it was given.
+   *
+   * @generated from field: string cursor = 1;
+   */
+  cursor: string;
+};
+
+/**
+ * Describes the message manager.v1.RenewLeaseRequest.
+ * Use `create(RenewLeaseRequestSchema)` to create a new message.
+ */
+export const RenewLeaseRequestSchema: GenMessage<RenewLeaseRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_auth, 7);
+
+/**
+ * What a proxy must drop, and how long it may trust the rest.
+ *
+ * @generated from message manager.v1.RenewLeaseResponse
+ */
+export type RenewLeaseResponse = Message<"manager.v1.RenewLeaseResponse"> & {
+  /**
+   * The end of the log, to send next time.
+   *
+   * @generated from field: string cursor = 1;
+   */
+  cursor: string;
+
+  /**
+   * Drop everything: the cursor was too old, or from another history.
+   *
+   * @generated from field: bool reset = 2;
+   */
+  reset: boolean;
+
+  /**
+   * Digests of what has been revoked since the cursor.
+   *
+   * @generated from field: repeated string subjects = 3;
+   */
+  subjects: string[];
+
+  /**
+   * How long the cache may be trusted, from when the request was sent. 500 at most.
+   *
+   * @generated from field: int32 trust_ms = 4;
+   */
+  trustMs: number;
+};
+
+/**
+ * Describes the message manager.v1.RenewLeaseResponse.
+ * Use `create(RenewLeaseResponseSchema)` to create a new message.
+ */
+export const RenewLeaseResponseSchema: GenMessage<RenewLeaseResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_auth, 8);
+
+/**
+ * Requests that a proxy admitted from its cache.
+ *
+ * @generated from message manager.v1.ReportUsesRequest
+ */
+export type ReportUsesRequest = Message<"manager.v1.ReportUsesRequest"> & {
+  /**
+   * One for each credential.
+   *
+   * @generated from field: repeated manager.v1.Use uses = 1;
+   */
+  uses: Use[];
+};
+
+/**
+ * Describes the message manager.v1.ReportUsesRequest.
+ * Use `create(ReportUsesRequestSchema)` to create a new message.
+ */
+export const ReportUsesRequestSchema: GenMessage<ReportUsesRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_auth, 9);
+
+/**
+ * The uses of one credential since the last report.
+ *
+ * @generated from message manager.v1.Use
+ */
+export type Use = Message<"manager.v1.Use"> & {
+  /**
+   * From the credential's `cache_terms`.
+   *
+   * @generated from field: string receipt = 1;
+   */
+  receipt: string;
+
+  /**
+   * How many requests it admitted.
+   *
+   * @generated from field: int32 count = 2;
+   */
+  count: number;
+};
+
+/**
+ * Describes the message manager.v1.Use.
+ * Use `create(UseSchema)` to create a new message.
+ */
+export const UseSchema: GenMessage<Use> = /*@__PURE__*/
+  messageDesc(file_manager_v1_auth, 10);
+
+/**
+ * The result of ReportUses.
+ *
+ * @generated from message manager.v1.ReportUsesResponse
+ */
+export type ReportUsesResponse = Message<"manager.v1.ReportUsesResponse"> & {
+  /**
+   * How many of the receipts were forged or too old, and so ignored.
+   *
+   * @generated from field: int32 ignored = 1;
+   */
+  ignored: number;
+};
+
+/**
+ * Describes the message manager.v1.ReportUsesResponse.
+ * Use `create(ReportUsesResponseSchema)` to create a new message.
+ */
+export const ReportUsesResponseSchema: GenMessage<ReportUsesResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_auth, 11);
 
 /**
  * Checks machine users' credentials.
@@ -241,6 +430,26 @@ export const AuthService: GenService<{
     methodKind: "unary";
     input: typeof GetIdentityRequestSchema;
     output: typeof GetIdentityResponseSchema;
+  },
+  /**
+   * Tells a proxy what has been revoked since it last asked, and how long it may then trust its cache.
+   *
+   * @generated from rpc manager.v1.AuthService.RenewLease
+   */
+  renewLease: {
+    methodKind: "unary";
+    input: typeof RenewLeaseRequestSchema;
+    output: typeof RenewLeaseResponseSchema;
+  },
+  /**
+   * Takes a proxy's count of the requests that it admitted from its cache, for last use and usage.
+   *
+   * @generated from rpc manager.v1.AuthService.ReportUses
+   */
+  reportUses: {
+    methodKind: "unary";
+    input: typeof ReportUsesRequestSchema;
+    output: typeof ReportUsesResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_manager_v1_auth, 0);

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/options.proto.
  */
 export const file_manager_v1_options: GenFile = /*@__PURE__*/
-  fileDesc("ChhtYW5hZ2VyL3YxL29wdGlvbnMucHJvdG8SCm1hbmFnZXIudjEieAoJRmllbGRSdWxlEhAKCHJlcXVpcmVkGAEgASgIEhIKCm1heF9sZW5ndGgYAiABKAUSCgoCaWQYAyABKAgSEAoIdmVyYmF0aW0YBCABKAgSDgoGb25lX29mGAUgAygJEhcKD2dyYXBocWxfZGVmYXVsdBgGIAEoCSqaAQoGQWNjZXNzEhYKEkFDQ0VTU19VTlNQRUNJRklFRBAAEhEKDUFDQ0VTU19QVUJMSUMQARISCg5BQ0NFU1NfTUFDSElORRACEhEKDUFDQ0VTU19WSUVXRVIQAxIRCg1BQ0NFU1NfRURJVE9SEAQSEAoMQUNDRVNTX0FETUlOEAUSGQoVQUNDRVNTX0lOU1RBTkNFX0FETUlOEAY6TAoGYWNjZXNzEh4uZ29vZ2xlLnByb3RvYnVmLk1ldGhvZE9wdGlvbnMYuY4DIAEoDjISLm1hbmFnZXIudjEuQWNjZXNzUgZhY2Nlc3M6RwoOc3VjY2Vzc19zdGF0dXMSHi5nb29nbGUucHJvdG9idWYuTWV0aG9kT3B0aW9ucxi6jgMgASgFUg1zdWNjZXNzU3RhdHVzOjoKB2xlbmllbnQSHi5nb29nbGUucHJvdG9idWYuTWV0aG9kT3B0aW9ucxi7jgMgASgIUgdsZW5pZW50OkMKDGdyYXBocWxfbmFtZRIeLmdvb2dsZS5wcm90b2J1Zi5NZXRob2RPcHRpb25zGLyOAyABKAlSC2dyYXBocWxOYW1lOkwKEW1heF9yZXF1ZXN0X2J5dGVzEh4uZ29vZ2xlLnByb3RvYnVmLk1ldGhvZE9wdGlvbnMYvY4DIAEoBVIPbWF4UmVxdWVzdEJ5dGVzOkoKBHJ1bGUSHS5nb29nbGUucHJvdG9idWYuRmllbGRPcHRpb25zGLmOAyABKAsyFS5tYW5hZ2VyLnYxLkZpZWxkUnVsZVIEcnVsZUIWWhRtYW5hZ2VyL3YxO21hbmFnZXJ2MWIGcHJvdG8z", [file_google_protobuf_descriptor]);
+  fileDesc("ChhtYW5hZ2VyL3YxL29wdGlvbnMucHJvdG8SCm1hbmFnZXIudjEimQEKCUZpZWxkUnVsZRIQCghyZXF1aXJlZBgBIAEoCBISCgptYXhfbGVuZ3RoGAIgASgFEgoKAmlkGAMgASgIEhAKCHZlcmJhdGltGAQgASgIEg4KBm9uZV9vZhgFIAMoCRIXCg9ncmFwaHFsX2RlZmF1bHQYBiABKAkSDAoEZmlsZRgHIAEoCBIRCgltYXhfaXRlbXMYCCABKAUqmgEKBkFjY2VzcxIWChJBQ0NFU1NfVU5TUEVDSUZJRUQQABIRCg1BQ0NFU1NfUFVCTElDEAESEgoOQUNDRVNTX01BQ0hJTkUQAhIRCg1BQ0NFU1NfVklFV0VSEAMSEQoNQUNDRVNTX0VESVRPUhAEEhAKDEFDQ0VTU19BRE1JThAFEhkKFUFDQ0VTU19JTlNUQU5DRV9BRE1JThAGOkwKBmFjY2VzcxIeLmdvb2dsZS5wcm90b2J1Zi5NZXRob2RPcHRpb25zGLmOAyABKA4yEi5tYW5hZ2VyLnYxLkFjY2Vzc1IGYWNjZXNzOkcKDnN1Y2Nlc3Nfc3RhdHVzEh4uZ29vZ2xlLnByb3RvYnVmLk1ldGhvZE9wdGlvbnMYuo4DIAEoBVINc3VjY2Vzc1N0YXR1czo6CgdsZW5pZW50Eh4uZ29vZ2xlLnByb3RvYnVmLk1ldGhvZE9wdGlvbnMYu44DIAEoCFIHbGVuaWVudDpDCgxncmFwaHFsX25hbWUSHi5nb29nbGUucHJvdG9idWYuTWV0aG9kT3B0aW9ucxi8jgMgASgJUgtncmFwaHFsTmFtZTpMChFtYXhfcmVxdWVzdF9ieXRlcxIeLmdvb2dsZS5wcm90b2J1Zi5NZXRob2RPcHRpb25zGL2OAyABKAVSD21heFJlcXVlc3RCeXRlczpKCgRydWxlEh0uZ29vZ2xlLnByb3RvYnVmLkZpZWxkT3B0aW9ucxi5jgMgASgLMhUubWFuYWdlci52MS5GaWVsZFJ1bGVSBHJ1bGVCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_protobuf_descriptor]);
 
 /**
  * What a request field must look like. Without a rule, text is trimmed and holds
@@ -36,7 +36,8 @@ export type FieldRule = Message<"manager.v1.FieldRule"> & {
   maxLength: number;
 
   /**
-   * The text is a resource's UUID. Anything else is answered with NOT_FOUND.
+   * The text is a resource's UUID. Anything else is answered with NOT_FOUND. A request's field that is named
+   * `id`, or ends in `_id` or `_ids`, must have this rule.
    *
    * @generated from field: bool id = 3;
    */
@@ -62,6 +63,20 @@ export type FieldRule = Message<"manager.v1.FieldRule"> & {
    * @generated from field: string graphql_default = 6;
    */
   graphqlDefault: string;
+
+  /**
+   * The text is a file's content, and errors speak of it so.
+   *
+   * @generated from field: bool file = 7;
+   */
+  file: boolean;
+
+  /**
+   * The most items that the list may hold.
+   *
+   * @generated from field: int32 max_items = 8;
+   */
+  maxItems: number;
 };
 
 /**

@@ -5,12 +5,12 @@ export function addBackup(program: Command): void {
   withSettings(program.command("backup <file>"), ["databaseUrl"])
     .description("write a consistent copy of the database; servers may keep running")
     .action(async (file: string, _options, command: Command) => {
-      await (await import("../direct.js")).backUp(file, command.optsWithGlobals());
+      await (await import("../direct.js")).backUp(file, command);
     });
 
   withSettings(program.command("restore <file>"), ["databaseUrl"])
     .description("fill a new database or data directory from a backup of either store")
     .action(async (file: string, _options, command: Command) => {
-      await (await import("../direct.js")).restoreFrom(file, command.optsWithGlobals());
+      await (await import("../direct.js")).restoreFrom(file, command);
     });
 }

@@ -2,32 +2,37 @@ import { resolve } from "node:path";
 import { setFlagsFromString } from "node:v8";
 import type { Command } from "commander";
 import { readNote } from "../../server/data-dir.js";
-import { definitions, readSetting, type Settings } from "../../server/settings.js";
+import { readSetting, SETTING_NAMES } from "../../server/read-settings.js";
 import { withSettings } from "../arguments.js";
 import { print } from "../output.js";
 
 export function addServe(program: Command): void {
-  withSettings(program.command("serve", { isDefault: true }), Object.keys(definitions) as (keyof Settings)[])
+  withSettings(program.command("serve", { isDefault: true }), SETTING_NAMES)
     .description("run the server (the default command)")
     .allowExcessArguments()
     .action(async (_options, command: Command) => {
       if (command.args.length > 0) program.error(`error: unknown command '${command.args[0]}'`);
-      const options = command.optsWithGlobals();
+      const given = command.optsWithGlobals();
+      const options = Object.fromEntries(SETTING_NAMES.map((name) => [name, given[name]]));
       // Listening from the start, so that a signal during start-up is a clean stop too. A repeat changes
       // nothing: under npm, one Ctrl-C arrives twice.
-      const signalled = new Promise((done) => process.on("SIGTERM", done).on("SIGINT", done));
+      const signalled = new Promise<void>((done) =>
+        process.on("SIGTERM", () => done()).on("SIGINT", () => done()),
+      );
 
       // With memory to spare, V8 lets garbage reach several times the live heap before it collects.
       setFlagsFromString("--heap-growing-percent=60");
       const { startServer } = await import("../../server/index.js");
-      const { url, newTenantId, stop } = await startServer(options);
+      const { url, newTenantId, stop, failed, reload } = await startServer(options);
+      // Without TLS, a hang-up ends the process as it ends any other.
+      if (url.startsWith("https:")) process.on("SIGHUP", reload);
       print(`Manager is listening on ${url}`);
       if (newTenantId) print(await welcome(url, newTenantId, readSetting("dataDir", options)));
 
-      await signalled;
+      const failure = await Promise.race([signalled, failed]);
       await stop();
       // A socket to a database that has stopped answering would keep the process alive.
-      process.exit(0);
+      process.exit(failure ? 1 : 0);
     });
 }
 

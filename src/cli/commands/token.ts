@@ -59,7 +59,5 @@ export function addToken(program: Command): void {
     .description(
       "mint an admin token straight in the database; stop the server first if the store is embedded",
     )
-    .action(async (_options, command: Command) =>
-      (await import("../direct.js")).recoverToken(command.optsWithGlobals()),
-    );
+    .action(async (_options, command: Command) => (await import("../direct.js")).recoverToken(command));
 }

@@ -3,8 +3,8 @@ import { pipeline } from "node:stream/promises";
 import { createGzip } from "node:zlib";
 import { sql } from "kysely";
 import { schemaVersion } from "../../db/migrate.js";
-import type { Db } from "../../db/tables.js";
-import { type End, FORMAT, FORMAT_VERSION, type Header, TABLES } from "./format.js";
+import { BACKED_UP, type Db } from "../../db/tables.js";
+import { type End, FORMAT, FORMAT_VERSION, type Header } from "./format.js";
 
 /** Writes a backup of one moment, however much is written meanwhile. */
 export const dump = (db: Db, destination: Writable): Promise<void> =>
@@ -24,7 +24,13 @@ async function* lines(trx: Db): AsyncGenerator<string> {
   yield `${JSON.stringify(header)}\n`;
 
   const end: End = { totalRows: 0 };
-  for (const table of TABLES) {
+  // A store that an earlier release wrote lacks the later tables, and a backup must not migrate it.
+  const { rows: tables } = await sql<{ table: string }>`
+    select relname::text as "table" from unnest(${BACKED_UP}::text[]) with ordinality as listed (name, place)
+    join pg_class on relname = name
+      and relnamespace = (select relnamespace from pg_class where oid = 'migrations'::regclass)
+    order by place`.execute(trx);
+  for (const { table } of tables) {
     await sql`declare rows cursor for select row_to_json(t)::text as json from ${sql.id(table)} t`.execute(
       trx,
     );

@@ -3,25 +3,12 @@ import { createInterface } from "node:readline";
 import { pipeline } from "node:stream";
 import { createGunzip } from "node:zlib";
 import { SCHEMA_VERSION } from "../../db/migrate.js";
+import { BACKED_UP } from "../../db/tables.js";
 
 // A backup is gzipped lines of JSON: a Header, then Batches, then an End.
 
 export const FORMAT = "machine-manager-backup";
 export const FORMAT_VERSION = 1;
-
-/** Parents before children. Revocations and queued jobs are left out: a restore starts them afresh. */
-export const TABLES = [
-  "tenants",
-  "machine_users",
-  "credentials",
-  "access_tokens",
-  "audit_events",
-  "backends",
-  "triggers",
-  "executions",
-  "deliveries",
-  "attempts",
-];
 
 export interface Header {
   format: string;
@@ -47,13 +34,13 @@ export async function* readBackup(path: string): AsyncGenerator<Header | Batch> 
   let totalRows: number | undefined;
   for await (const entry of readLines(path, damaged)) {
     if (rows === undefined) {
-      if (entry.format !== FORMAT) throw damaged;
+      if (entry.format !== FORMAT || !(entry.version >= 1 && entry.schema >= 1)) throw damaged;
       if (entry.version > FORMAT_VERSION || entry.schema > SCHEMA_VERSION) {
         throw new Error(`${path} was written by a newer release of Manager. Upgrade Manager to restore it.`);
       }
       rows = 0;
       yield entry;
-    } else if (TABLES.includes(entry.table) && Array.isArray(entry.rows)) {
+    } else if (BACKED_UP.includes(entry.table) && Array.isArray(entry.rows)) {
       rows += entry.rows.length;
       yield entry;
     } else {

@@ -1,14 +1,12 @@
 import { sql } from "kysely";
 import { lock } from "../../db/lock.js";
-import { migrate, schemaVersion } from "../../db/migrate.js";
-import type { Store } from "../../db/store.js";
-import { openQueue, queuePending } from "../triggers/delivery/queue.js";
+import { migrate, migrating, schemaVersion } from "../../db/migrate.js";
+import type { Db } from "../../db/tables.js";
 import { readBackup } from "./format.js";
 
 /** Fills a blank database from a backup, in one transaction. */
-export async function restore(store: Store, path: string, attemptTimeoutMs: number): Promise<void> {
-  const queue = await openQueue(store, attemptTimeoutMs);
-  await store.bulk.transaction().execute(async (trx) => {
+export async function restore(db: Db, path: string): Promise<void> {
+  await migrating(db, async (trx) => {
     await lock(trx, "migrate");
     if ((await schemaVersion(trx)) > 0) {
       throw new Error(
@@ -27,6 +25,5 @@ export async function restore(store: Store, path: string, attemptTimeoutMs: numb
         select * from json_populate_recordset(null::${table}, ${JSON.stringify(entry.rows)})`.execute(trx);
     }
     await migrate(trx);
-    await queuePending(trx, queue);
   });
 }

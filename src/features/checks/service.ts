@@ -2,10 +2,12 @@ import { AuthService } from "../../../gen/manager/v1/auth_pb.js";
 import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
 import { asMachine } from "../../auth/caller.js";
-import { ApiError } from "../../core/errors.js";
-import { isUuid } from "../../core/text.js";
 
-export const authService = ({ auth }: { auth: Authenticator }) =>
+import type { Store } from "../../db/store.js";
+import { cacheTerms, renewProxyLease } from "./proxies.js";
+import { checkRequirements } from "./requirements.js";
+
+export const authService = ({ store: { db }, auth }: { store: Store; auth: Authenticator }) =>
   implement(AuthService, {
     async validateMachineUser({ username, token }) {
       const identity = await auth.verify({ username, secret: token });
@@ -19,16 +21,23 @@ export const authService = ({ auth }: { auth: Authenticator }) =>
       return { authenticated: true, machineUserId: id, tenantId };
     },
 
-    getIdentity(request, { caller }) {
-      const { id, tenantId, tenantName, username, scopes } = asMachine(caller);
-      // A UUID is only ever an id, or a tenant could pass for another by renaming itself.
-      const isOwn = (tenant: string) =>
-        tenant.toLowerCase() === (isUuid(tenant) ? tenantId : tenantName.toLowerCase());
-      if (!request.tenant.every(isOwn))
-        throw new ApiError("FORBIDDEN", "The machine user is in another tenant");
-      if (!request.scope.every((scope) => scopes.includes(scope))) {
-        throw new ApiError("FORBIDDEN", "The machine user lacks a required scope");
+    async getIdentity(request, { caller }) {
+      const machine = asMachine(caller);
+      const { id, tenantId, username, scopes } = machine;
+      await checkRequirements(db, machine, request);
+      const terms = request.forCache ? cacheTerms(auth.lease, auth.receipts, machine) : undefined;
+      return { machineUserId: id, tenantId, username, scopes, cacheTerms: terms };
+    },
+
+    renewLease: ({ cursor }) => renewProxyLease(auth.lease, cursor),
+
+    reportUses({ uses }) {
+      let ignored = 0;
+      for (const { receipt, count } of uses) {
+        const user = auth.receipts.read(receipt);
+        if (!user) ignored++;
+        else if (count > 0) auth.lastUse.noteReported(user.credentialId);
       }
-      return { machineUserId: id, tenantId, username, scopes };
+      return { ignored };
     },
   });

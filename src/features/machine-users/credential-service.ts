@@ -1,29 +1,29 @@
 import { timestampFromDate } from "@bufbuild/protobuf/wkt";
-import { sql } from "kysely";
 import { CredentialService } from "../../../gen/manager/v1/credential_pb.js";
 import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
 import { inReach } from "../../auth/caller.js";
-import { fromNow, SECOND } from "../../core/duration.js";
+import { SECOND } from "../../core/duration.js";
 import { notFound } from "../../core/errors.js";
 import { expiryOf } from "../../core/timestamp.js";
 import { fetchPage } from "../../db/page.js";
 import type { Store } from "../../db/store.js";
 import { audit } from "../audit/record.js";
-import { insertCredential, toCredential } from "./credentials.js";
-import { newToken, readHashedKey } from "./hashed-key.js";
+import { endTokens, insertCredential, toCredential } from "./credentials.js";
 import { getMachineUser, lockMachineUser } from "./queries.js";
+import { newToken, readSecret } from "./secrets.js";
 
 export const credentialService = ({ store: { db }, auth }: { store: Store; auth: Authenticator }) =>
   implement(CredentialService, {
-    async createCredential({ machineUserId, hashedKey, name, expiresAt }, { caller }) {
+    async createCredential(request, { caller }) {
+      const { machineUserId, name, expiresAt } = request;
       const user = await getMachineUser(db, caller, machineUserId);
       const details = { name, expiresAt: expiryOf(expiresAt) };
-      const secret = await readHashedKey(hashedKey, auth.bcrypt);
+      const secret = await readSecret(request, auth.bcrypt);
       return db.transaction().execute(async (trx) => {
         const credential = await insertCredential(trx, user.id, secret, details);
         await audit(trx, caller, { action: "credential.create", resource: { ...user, id: credential.id } });
-        return { credential: toCredential(credential), generatedToken: secret.generatedToken };
+        return { credential: toCredential(credential), ...secret.shown };
       });
     },
 
@@ -52,20 +52,14 @@ export const credentialService = ({ store: { db }, auth }: { store: Store; auth:
     rotateMachineUserToken: ({ machineUserId, graceSeconds, expiresAt }, { caller }) =>
       auth.lease.revoking(async (trx, revoke) => {
         const user = await lockMachineUser(trx, caller, machineUserId);
-        const graceEnd = fromNow(graceSeconds * SECOND);
-        await trx
-          .updateTable("credentials")
-          .set({ expiresAt: sql`least(expires_at, ${graceEnd})` })
-          .where("machineUserId", "=", user.id)
-          .where("tokenHash", "is not", null)
-          .execute();
+        const graceEnd = await endTokens(trx, user.id, graceSeconds * SECOND);
         const secret = newToken();
         const credential = await insertCredential(trx, user.id, secret, { expiresAt: expiryOf(expiresAt) });
         await audit(trx, caller, { action: "machine_user.rotate", resource: user });
         revoke(user.id);
         return {
           credential: toCredential(credential),
-          generatedToken: secret.generatedToken,
+          generatedToken: secret.shown.generatedToken,
           graceEndsAt: timestampFromDate(graceEnd),
         };
       }),

@@ -1,12 +1,14 @@
-import type { Selectable } from "kysely";
+import { type Selectable, sql } from "kysely";
 import { v7 as uuid } from "uuid";
 import { CredentialSchema } from "../../../gen/manager/v1/credential_pb.js";
+import { ENDED } from "../../auth/tokens.js";
+import { fromNow } from "../../core/duration.js";
 import { ApiError } from "../../core/errors.js";
 import { isAnyOf, notExpired } from "../../db/filters.js";
 import { lock } from "../../db/lock.js";
 import { fromRow } from "../../db/rows.js";
 import type { Db, Tables } from "../../db/tables.js";
-import type { Secret } from "./hashed-key.js";
+import type { Secret } from "./secrets.js";
 
 /** A wrong guess costs one bcrypt run for each. */
 const MAX_PASSWORDS = 5;
@@ -27,6 +29,19 @@ export async function insertCredential(
     .executeTakeFirstOrThrow();
   if (credential.passwordHash) await checkPasswords(trx, machineUserId);
   return credential;
+}
+
+/** Ends a machine user's tokens after a grace, and returns when that is. */
+export async function endTokens(trx: Db, machineUserId: string, graceMs: number): Promise<Date> {
+  const end = fromNow(graceMs);
+  await trx
+    .updateTable("credentials")
+    .set({ expiresAt: sql`least(expires_at, ${end})` })
+    .$if(graceMs === 0, (update) => update.set({ tokenHash: sql`${ENDED} || token_hash` }))
+    .where("machineUserId", "=", machineUserId)
+    .where("tokenHash", "not like", `${ENDED}%`)
+    .execute();
+  return end;
 }
 
 const livePasswords = (db: Db) =>

@@ -1,7 +1,7 @@
 import { storedUsername } from "../../auth/username.js";
 import { ApiError, invalid, type Reason } from "../../core/errors.js";
 import { isStorable } from "../../core/text.js";
-import { isBcryptHash } from "./hashed-key.js";
+import { isBcryptHash } from "./hashes.js";
 
 export interface Entry {
   line: number;
@@ -30,7 +30,7 @@ export function parseHtpasswd(text: string): Entry[] {
     }
   }
   if (problems.length > 0) throw importFailure("INVALID_REQUEST", problems);
-  if (entries.size === 0) throw invalid("The htpasswd file has no username:hash lines");
+  if (entries.size === 0) throw invalid("htpasswd: the file is empty: it has no username:hash lines");
   return [...entries.values()];
 }
 

@@ -13,10 +13,10 @@ import type { Store } from "../../db/store.js";
 import { audit } from "../audit/record.js";
 import { getTenant } from "../tenants/queries.js";
 import { checkPasswords, insertCredential } from "./credentials.js";
-import { readHashedKey } from "./hashed-key.js";
 import { parseHtpasswd } from "./htpasswd.js";
 import { importEntries } from "./import.js";
 import { getMachineUser, lockMachineUser, machineUsersOf } from "./queries.js";
+import { readSecret } from "./secrets.js";
 
 export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store; auth: Authenticator }) =>
   implement(MachineUserService, {
@@ -32,7 +32,7 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
         scopes: checkScopes(request.scopes),
         expiresAt: expiryOf(request.expiresAt),
       };
-      const secret = await readHashedKey(request.hashedKey, auth.bcrypt);
+      const secret = await readSecret(request, auth.bcrypt);
       return db.transaction().execute(async (trx) => {
         const row = await trx
           .insertInto("machineUsers")
@@ -43,7 +43,7 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
         await audit(trx, caller, { action: "machine_user.create", resource: user });
         return {
           machineUser: fromRow(MachineUserSchema, { ...row, tokenPrefix }),
-          generatedToken: secret.generatedToken,
+          ...secret.shown,
         };
       });
     },

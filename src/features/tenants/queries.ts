@@ -1,6 +1,7 @@
 import { v7 as uuid } from "uuid";
 import { asOperator, type Caller, inReach } from "../../auth/caller.js";
 import { notFound } from "../../core/errors.js";
+import { reserveName } from "../../db/names.js";
 import type { Db } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
 
@@ -23,11 +24,9 @@ export function requireReach(caller: Caller, tenantId: string): void {
 }
 
 export async function insertTenant(trx: Db, caller: Caller, name: string) {
-  const tenant = await trx
-    .insertInto("tenants")
-    .values({ id: uuid(), name })
-    .returningAll()
-    .executeTakeFirstOrThrow();
+  const row = { id: uuid(), name };
+  await reserveName(trx, "tenants", row);
+  const tenant = await trx.insertInto("tenants").values(row).returningAll().executeTakeFirstOrThrow();
   await audit(trx, caller, { action: "tenant.create", resource: { ...tenant, tenantId: tenant.id } });
   return tenant;
 }

@@ -4,6 +4,7 @@ import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
 import { ApiError } from "../../core/errors.js";
 import { namedIfGiven } from "../../db/filters.js";
+import { reserveName } from "../../db/names.js";
 import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
 import type { Store } from "../../db/store.js";
@@ -40,6 +41,7 @@ export const tenantService = ({
         const { id, name } = request;
         const tenant = await lockTenant(trx, caller, id);
         if (name !== undefined) {
+          if (name !== tenant.name) await reserveName(trx, "tenants", { id, name });
           tenant.name = name;
           await trx.updateTable("tenants").set({ name }).where("id", "=", id).execute();
           const resource = { id, tenantId: id, name };
@@ -52,7 +54,7 @@ export const tenantService = ({
 
     async deleteTenant({ id, force }, { caller }) {
       // On the ordinary pool first, which gives up on a dead link in time.
-      await getTenant(db, caller, id);
+      await tenantsOf(db, caller).where("id", "=", id).execute();
       return lease.revoking(async (trx, revoke) => {
         const { name } = await lockTenant(trx, caller, id);
         if (!force && !(await isEmpty(trx, id))) {

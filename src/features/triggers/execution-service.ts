@@ -9,7 +9,7 @@ import type { Store } from "../../db/store.js";
 import type { Db } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
 import { isCallable } from "../backends/queries.js";
-import type { Queue } from "./delivery/queue.js";
+
 import { fire } from "./fire.js";
 import { withAttempts, withDeliveries } from "./history.js";
 import { payloadText } from "./payload.js";
@@ -17,15 +17,7 @@ import { getTrigger } from "./queries.js";
 
 const executions = (db: Db) => db.selectFrom("executions").selectAll();
 
-export function executionService({
-  store: { db },
-  queue,
-  onQueued,
-}: {
-  store: Store;
-  queue: Queue;
-  onQueued(): void;
-}) {
+export function executionService({ store: { db }, onQueued }: { store: Store; onQueued(): void }) {
   async function queueing<Result>(work: (trx: Db) => Promise<Result>): Promise<Result> {
     const result = await db.transaction().execute(work);
     onQueued();
@@ -47,7 +39,7 @@ export function executionService({
         if (!trigger.enabled)
           throw new ApiError("FAILED_PRECONDITION", "The trigger is disabled. Enable it first");
         await audit(trx, caller, { action: "trigger.fire", resource: trigger });
-        return fire(trx, queue, trigger, {
+        return fire(trx, trigger, {
           source: "manual",
           scheduledAt: new Date(),
           payload,
@@ -76,7 +68,7 @@ export function executionService({
     },
 
     async retryDelivery({ id }, { caller }) {
-      const row = await queueing((trx) => retry(trx, queue, caller, id));
+      const row = await queueing((trx) => retry(trx, caller, id));
       return { delivery: (await withAttempts(db, [row]))(row) };
     },
   });
@@ -91,7 +83,7 @@ async function firedWithKey(trx: Db, triggerId: string, key: string) {
     .executeTakeFirst();
 }
 
-async function retry(trx: Db, queue: Queue, caller: Caller, id: string) {
+async function retry(trx: Db, caller: Caller, id: string) {
   const delivery = await trx
     .updateTable("deliveries")
     .set({ status: "pending", nextAttemptAt: new Date() })
@@ -110,7 +102,7 @@ async function retry(trx: Db, queue: Queue, caller: Caller, id: string) {
     .executeTakeFirstOrThrow(
       () => new ApiError("FAILED_PRECONDITION", "The backend or its machine user is disabled or deleted"),
     );
-  await queue.add(trx, [{ deliveryId: id, attempt: delivery.attemptCount + 1, backlog: 0 }]);
+
   await audit(trx, caller, {
     action: "delivery.retry",
     resource: { ...delivery, name: delivery.backendName },

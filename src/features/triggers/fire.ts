@@ -1,16 +1,16 @@
-import { type Insertable, sql } from "kysely";
+import type { Insertable } from "kysely";
 import { v7 as uuid } from "uuid";
 import { isAnyOf } from "../../db/filters.js";
 import { insertMany } from "../../db/insert-many.js";
 import type { Db, Tables } from "../../db/tables.js";
 import { isCallable } from "../backends/queries.js";
-import type { Queue } from "./delivery/queue.js";
+
 import type { TriggerRow } from "./queries.js";
 
 type Firing = Pick<Insertable<Tables["executions"]>, "source" | "scheduledAt" | "payload" | "idempotencyKey">;
 
 /** Records an execution and queues its deliveries. They commit together or not at all. */
-export async function fire(trx: Db, queue: Queue, trigger: TriggerRow, firing: Firing) {
+export async function fire(trx: Db, trigger: TriggerRow, firing: Firing) {
   const { tenantId, runKey, backendIds } = trigger;
   const execution = await trx
     .insertInto("executions")
@@ -21,13 +21,7 @@ export async function fire(trx: Db, queue: Queue, trigger: TriggerRow, firing: F
   const backends = await trx
     .selectFrom("backends")
     .select(["id", "name"])
-    // The order keeps the count on its index, whatever stale statistics suggest.
-    .select(
-      sql<number>`(select count(*)::int from (
-        select from deliveries where backend_id = backends.id and status = 'pending'
-        order by next_attempt_at limit 20
-      ) as pending)`.as("backlog"),
-    )
+
     .where("tenantId", "=", tenantId)
     .where(isCallable())
     .$if(backendIds.length > 0, (query) => query.where(isAnyOf("id", backendIds)))
@@ -42,15 +36,8 @@ export async function fire(trx: Db, queue: Queue, trigger: TriggerRow, firing: F
     status: "pending" as const,
     attemptCount: 0,
     nextAttemptAt: firing.scheduledAt,
+    takenUntil: null,
   }));
   await insertMany(trx, "deliveries", deliveries);
-  await queue.add(
-    trx,
-    deliveries.map(({ id }, index) => ({
-      deliveryId: id,
-      attempt: 1,
-      backlog: backends[index]?.backlog ?? 0,
-    })),
-  );
   return execution;
 }

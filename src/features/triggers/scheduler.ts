@@ -1,9 +1,9 @@
 import type { Logger } from "pino";
 import { fromNow, MINUTE } from "../../core/duration.js";
-import { isUnavailable } from "../../core/errors.js";
+import { hasReason } from "../../core/errors.js";
 import { type Loop, repeat } from "../../core/repeat.js";
 import type { Db } from "../../db/tables.js";
-import type { Queue } from "./delivery/queue.js";
+
 import { fire } from "./fire.js";
 import { nextRun } from "./schedule.js";
 
@@ -13,8 +13,8 @@ const BATCH = 100;
 const untilNextHalfSecond = () => 502 - (Date.now() % 500);
 
 /** Fires triggers that are due. Every replica runs this; the lock on a trigger's row picks one. */
-export function startScheduler(options: { db: Db; queue: Queue; onQueued(): void; log: Logger }): Loop {
-  const { db, queue, onQueued, log } = options;
+export function startScheduler(options: { db: Db; onQueued(): void; log: Logger }): Loop {
+  const { db, onQueued, log } = options;
 
   const due = (from: Db) => from.selectFrom("triggers").where("nextRunAt", "<=", new Date());
   const reschedule = (trx: Db, id: string, nextRunAt: Date | null) =>
@@ -36,7 +36,7 @@ export function startScheduler(options: { db: Db; queue: Queue; onQueued(): void
       if (!trigger?.nextRunAt) return false;
       // Counting from now makes one catch-up run of any number of missed ones.
       await reschedule(trx, id, nextRun(trigger, new Date()));
-      await fire(trx, queue, trigger, {
+      await fire(trx, trigger, {
         source: "schedule",
         scheduledAt: trigger.nextRunAt,
         payload: trigger.payload,
@@ -52,7 +52,7 @@ export function startScheduler(options: { db: Db; queue: Queue; onQueued(): void
         fired = true;
         onQueued();
       } catch (err) {
-        if (isUnavailable(err)) throw err;
+        if (hasReason(err, "UNAVAILABLE")) throw err;
         // Moved back, or it would stay at the head of the line.
         log.error({ err, triggerId: id }, "a trigger could not fire, and will be tried again in a minute");
         await reschedule(db, id, fromNow(MINUTE));

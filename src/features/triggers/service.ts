@@ -3,6 +3,7 @@ import { TriggerSchema, TriggerService } from "../../../gen/manager/v1/trigger_p
 import { changedFields } from "../../api/changed-fields.js";
 import { implement } from "../../api/handlers.js";
 import { namedIfGiven } from "../../db/filters.js";
+import { reserveName } from "../../db/names.js";
 import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
 import type { Store } from "../../db/store.js";
@@ -27,10 +28,12 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
       db.transaction().execute(async (trx) => {
         const { tenantId, name, runKey, description } = request;
         await getTenant(trx, caller, tenantId);
+        const id = uuid();
+        await reserveName(trx, "triggers", { id, name, tenantId });
         const resource = await trx
           .insertInto("triggers")
           .values({
-            id: uuid(),
+            id,
             tenantId,
             name,
             runKey,
@@ -64,6 +67,8 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
         const fields = changedFields(request);
         if (fields.length === 0) return { trigger: toTrigger(before) };
 
+        if (request.name && request.name !== before.name)
+          await reserveName(trx, "triggers", { ...before, name: request.name });
         const { cron = before.cron, timeZone = before.timeZone, enabled = before.enabled } = request;
         // An unchanged schedule keeps its next run, which may be due this very moment.
         const unchanged = cron === before.cron && timeZone === before.timeZone && enabled === before.enabled;

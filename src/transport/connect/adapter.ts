@@ -1,3 +1,4 @@
+import { Http2ServerRequest, Http2ServerResponse } from "node:http2";
 import type { DescMethodUnary, Message } from "@bufbuild/protobuf";
 import {
   ConnectError,
@@ -17,11 +18,21 @@ import type { Json } from "../../api/decode-json.js";
 import { MAX_BODY_BYTES } from "../../api/limits.js";
 import { invalid } from "../../core/errors.js";
 import type { Protocol } from "../call.js";
-import type { Endpoint, Exchange } from "../http/exchange.js";
+import { type Endpoint, type Exchange, isStream } from "../http/exchange.js";
+import { startDeadline, timeoutOf } from "./deadline.js";
 import { toConnectError } from "./errors.js";
 import { formatOf, readMessage } from "./read-message.js";
 
-const exchangeKey = createContextKey<Exchange | undefined>(undefined);
+/** An exchange, and its unary call once that has begun. The call may outlive the reply. */
+interface Served {
+  exchange: Exchange;
+  call?: Promise<unknown>;
+}
+
+const servedKey = createContextKey<Served | undefined>(undefined);
+
+export const COMPRESSIONS = [compressionGzip, compressionBrotli];
+export const COMPRESS_MIN_BYTES = 1024;
 
 export interface Adapter {
   /** For streaming methods. */
@@ -39,17 +50,25 @@ export interface Adapter {
  */
 export function connectAdapter(register: (adapter: Adapter) => void): Map<string, Endpoint> {
   const router = createConnectRouter({
-    acceptCompression: [compressionGzip, compressionBrotli],
+    acceptCompression: COMPRESSIONS,
+    compressMinBytes: COMPRESS_MIN_BYTES,
     readMaxBytes: MAX_BODY_BYTES,
   });
   register({
     router,
     unary: (options, run) =>
       router.rpc(options.method, async (_empty, { values, protocolName }) => {
-        const exchange = values.get(exchangeKey) as Exchange;
-        const read = () => readMessage(exchange.request, formatOf(exchange.request), options);
+        const served = values.get(servedKey) as Served;
+        const { exchange } = served;
+        const format = formatOf(exchange.request);
+        const read = () => readMessage(exchange.request, format, options);
         try {
-          return await run(read, protocolName as Protocol, exchange);
+          return await new Promise<Json>((resolve, reject) => {
+            const timer = startDeadline(exchange, timeoutOf(exchange.request, format.framed), reject);
+            served.call = run(read, protocolName as Protocol, exchange)
+              .then(resolve, reject)
+              .then(() => clearTimeout(timer));
+          });
         } catch (thrown) {
           throw thrown instanceof ConnectError ? thrown : toConnectError(thrown);
         }
@@ -61,9 +80,13 @@ export function connectAdapter(register: (adapter: Adapter) => void): Map<string
 }
 
 async function serve(handler: UniversalHandler, exchange: Exchange): Promise<void> {
-  const request = universalRequest(exchange);
+  const served: Served = { exchange };
+  const { request, nodeResponse } = universalRequest(served);
+  const { framed, json } = formatOf(exchange.request);
+  // The library's timer would overflow.
+  if (timeoutOf(exchange.request, framed) === Number.POSITIVE_INFINITY)
+    request.header.delete(framed ? "grpc-timeout" : "connect-timeout-ms");
   if (handler.method.methodKind === "unary") {
-    const { framed, json } = formatOf(exchange.request);
     const empty = Buffer.from(json ? "{}" : "");
     request.body = createAsyncIterable([framed ? encodeEnvelope(0, empty) : empty]);
     request.header.delete("content-length");
@@ -75,13 +98,22 @@ async function serve(handler: UniversalHandler, exchange: Exchange): Promise<voi
   header.set("x-request-id", exchange.id);
   if (response.status === 405) header.set("allow", "POST");
   // When the client has gone this fails or never settles, so nothing waits for it.
-  universalResponseToNodeResponse({ ...response, header }, exchange.response).catch(() => {});
+  universalResponseToNodeResponse({ ...response, header }, nodeResponse).catch(() => {});
+  await served.call;
 }
 
-function universalRequest(exchange: Exchange) {
-  const values = createContextValues().set(exchangeKey, exchange);
+function universalRequest(served: Served) {
+  const { request, response } = served.exchange;
+  const nodeRequest = isStream(request)
+    ? new Http2ServerRequest(request, request.headers, {}, request.rawHeaders)
+    : request;
+  const nodeResponse = isStream(response) ? new Http2ServerResponse(response) : response;
+  const values = createContextValues().set(servedKey, served);
   try {
-    return universalRequestFromNodeRequest(exchange.request, exchange.response, undefined, values);
+    return {
+      request: universalRequestFromNodeRequest(nodeRequest, nodeResponse, undefined, values),
+      nodeResponse,
+    };
   } catch {
     throw invalid("The request's host or headers are malformed");
   }

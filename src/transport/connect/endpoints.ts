@@ -6,7 +6,7 @@ import type { Readiness } from "../probes.js";
 import { connectAdapter } from "./adapter.js";
 import { serveHealth } from "./health.js";
 import { serveReflection } from "./reflection.js";
-import { fitsShortLane, shortLane } from "./short-lane.js";
+import { shortLane } from "./short-lane.js";
 
 /** Every RPC at `/package.Service/Method`, with gRPC's health and reflection services. */
 export function rpcEndpoints(rpcs: Rpc[], calls: CallPath, readiness: Readiness): Map<string, Endpoint> {
@@ -24,10 +24,7 @@ export function rpcEndpoints(rpcs: Rpc[], calls: CallPath, readiness: Readiness)
 
   for (const rpc of rpcs) {
     const path = `/${rpc.method.parent.typeName}/${rpc.method.name}`;
-    const adapter = endpoints.get(path) as Endpoint;
-    endpoints.set(path, (exchange) =>
-      fitsShortLane(exchange.request) ? shortLane(rpc, calls, exchange) : adapter(exchange),
-    );
+    endpoints.set(path, shortLane(rpc, calls, endpoints.get(path) as Endpoint));
   }
   return endpoints;
 }

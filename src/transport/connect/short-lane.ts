@@ -1,33 +1,99 @@
+import { compressionNegotiate } from "@connectrpc/connect/protocol";
 import { codeToHttpStatus, errorToJsonBytes } from "@connectrpc/connect/protocol-connect";
+import { setTrailerStatus } from "@connectrpc/connect/protocol-grpc";
+import type { Json } from "../../api/decode-json.js";
 import type { Rpc } from "../../api/rpcs.js";
-import type { CallPath } from "../call.js";
-import { type Exchange, type Request, send } from "../http/exchange.js";
-import { encodeBinary } from "./encode-binary.js";
+import type { CallPath, Protocol } from "../call.js";
+import { type Endpoint, type Exchange, isStream, type Request, send } from "../http/exchange.js";
+import { COMPRESS_MIN_BYTES, COMPRESSIONS } from "./adapter.js";
+import { startDeadline, timeoutOf } from "./deadline.js";
+import { encodeBinary, frame } from "./encode-binary.js";
 import { toConnectError } from "./errors.js";
-import { readMessage } from "./read-message.js";
+import { type Format, readMessage } from "./read-message.js";
 
-const BINARY = { framed: false, json: false };
+/** How one protocol answers a unary, binary call. */
+interface Lane {
+  protocol: Protocol;
+  format: Format;
+  succeed(exchange: Exchange, message: Uint8Array | string): Promise<void> | void;
+  fail(exchange: Exchange, thrown: unknown): void;
+}
 
-/** Whether a request is a unary, binary, uncompressed Connect call with nothing to negotiate. */
-export const fitsShortLane = ({ method, headers }: Request) =>
-  method === "POST" &&
-  headers["content-type"] === "application/proto" &&
-  headers["content-encoding"] === undefined &&
-  /^[1-9]\d{0,8}$/.test(String(headers["connect-timeout-ms"] ?? 1));
-
-/**
- * The proxy's hot path. It gives the adapter's answers without the adapter's Headers objects,
- * abort signals and async iterators, which cost several times as much as the call itself.
- */
-export async function shortLane(rpc: Rpc, calls: CallPath, exchange: Exchange): Promise<void> {
-  try {
-    const { reply } = await calls.call(rpc, "connect", exchange, () =>
-      readMessage(exchange.request, BINARY, rpc),
-    );
-    send(exchange, 200, { "content-type": "application/proto" }, encodeBinary(rpc.method.output, reply));
-  } catch (thrown) {
+const connectLane: Lane = {
+  protocol: "connect",
+  format: { framed: false, json: false },
+  succeed: (exchange, message) => send(exchange, 200, { "content-type": "application/proto" }, message),
+  fail(exchange, thrown) {
     const error = toConnectError(thrown);
     const headers = { ...Object.fromEntries(error.metadata), "content-type": "application/json" };
     send(exchange, codeToHttpStatus(error.code), headers, errorToJsonBytes(error, undefined));
+  },
+};
+
+const negotiate = ({ headers }: Request) =>
+  compressionNegotiate(
+    COMPRESSIONS,
+    headers["grpc-encoding"]?.toString() ?? null,
+    headers["grpc-accept-encoding"]?.toString() ?? null,
+    "grpc-accept-encoding",
+  );
+
+const GRPC_OK = { "grpc-status": "0" };
+const grpcHeaders = () => ({ "content-type": "application/grpc+proto" });
+
+const grpcLane: Lane = {
+  protocol: "grpc",
+  format: { framed: true, json: false },
+  succeed(exchange, message) {
+    const compression = message.length >= COMPRESS_MIN_BYTES && negotiate(exchange.request).response;
+    if (!compression) return send(exchange, 200, grpcHeaders(), frame(message), GRPC_OK);
+    const headers = { ...grpcHeaders(), "grpc-encoding": compression.name };
+    return compression
+      .compress(Buffer.from(message))
+      .then((compressed) => send(exchange, 200, headers, frame(compressed, true), GRPC_OK));
+  },
+  fail(exchange, thrown) {
+    const trailers = setTrailerStatus(new Headers(), toConnectError(thrown));
+    send(exchange, 200, grpcHeaders(), "", Object.fromEntries(trailers));
+  },
+};
+
+function laneOf(request: Request): Lane | undefined {
+  const { method, headers } = request;
+  if (method !== "POST" || headers["content-encoding"] !== undefined) return undefined;
+  const type = headers["content-type"];
+  if (type === "application/proto") return connectLane;
+  const isGrpc = (type === "application/grpc" || type === "application/grpc+proto") && isStream(request);
+  return isGrpc && !(headers["grpc-encoding"] !== undefined && negotiate(request).error)
+    ? grpcLane
+    : undefined;
+}
+
+/**
+ * The hot path, for unary calls in binary Connect and gRPC. It gives the adapter's answers without the
+ * adapter's Headers objects, abort signals and async iterators, which cost several times as much as the
+ * call itself. Whatever is unusual or malformed goes to the adapter.
+ */
+export function shortLane(rpc: Rpc, calls: CallPath, adapter: Endpoint): Endpoint {
+  async function serve(lane: Lane, timeoutMs: number, exchange: Exchange): Promise<void> {
+    const timer = startDeadline(exchange, timeoutMs, (error) => lane.fail(exchange, error));
+    let reply: Json;
+    try {
+      ({ reply } = await calls.call(rpc, lane.protocol, exchange, () =>
+        readMessage(exchange.request, lane.format, rpc),
+      ));
+    } catch (thrown) {
+      if (!exchange.isLate) lane.fail(exchange, thrown);
+      return;
+    } finally {
+      clearTimeout(timer);
+    }
+    if (!exchange.isLate) return lane.succeed(exchange, encodeBinary(rpc.method.output, reply));
   }
+
+  return (exchange) => {
+    const lane = laneOf(exchange.request);
+    const timeoutMs = lane ? timeoutOf(exchange.request, lane.format.framed) : 0;
+    return lane && timeoutMs > 0 ? serve(lane, timeoutMs, exchange) : adapter(exchange);
+  };
 }

@@ -6,12 +6,14 @@ import { decodeJson, parseJsonObject, withMaskOfKeys } from "../../api/decode-js
 import { encodeJson } from "../../api/encode-json.js";
 import { MAX_BODY_BYTES } from "../../api/limits.js";
 import type { Route } from "../../api/routes.js";
+import { MACHINE_CHALLENGE } from "../../client/headers.js";
 import { ApiError, methodNotAllowed } from "../../core/errors.js";
 import type { CallPath } from "../call.js";
 import { readBody } from "../http/body.js";
 import { type Endpoint, type Exchange, send, sendJson } from "../http/exchange.js";
 import { formatError } from "./errors.js";
 import { createBudget, parseWithinLimits } from "./limits.js";
+import { isHashAlone, SEND_THE_TEXT } from "./persisted.js";
 import { buildSchema, type Context } from "./schema.js";
 
 export function graphqlEndpoint(routes: Route[], calls: CallPath): Endpoint {
@@ -46,6 +48,9 @@ export function graphqlEndpoint(routes: Route[], calls: CallPath): Endpoint {
     const { method = "", headers } = request;
     if (method !== "GET" && method !== "POST") throw methodNotAllowed(["GET", "POST"]);
     await calls.authenticate(exchange, Access.VIEWER);
+    const body = method === "POST" ? parseJsonObject(await readBody(request, MAX_BODY_BYTES)) : null;
+    if (isHashAlone(body ?? Object.fromEntries(new URLSearchParams(query))))
+      return sendJson(exchange, 200, SEND_THE_TEXT);
 
     const [text, { status, headers: replyHeaders }] = await handle({
       method,
@@ -57,7 +62,7 @@ export function graphqlEndpoint(routes: Route[], calls: CallPath): Endpoint {
           ? "text/plain"
           : "application/json",
       },
-      body: method === "POST" ? parseJsonObject(await readBody(request, MAX_BODY_BYTES)) : null,
+      body,
       raw: exchange,
       context: undefined,
     });
@@ -72,7 +77,9 @@ export function graphqlEndpoint(routes: Route[], calls: CallPath): Endpoint {
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;
       const errors = [{ message: error.message, extensions: { code: error.reason } }];
-      sendJson(exchange, error.status, { errors }, error.headers);
+      // Machine users call this path too.
+      const challenge = error.status === 401 && { "www-authenticate": MACHINE_CHALLENGE };
+      sendJson(exchange, error.status, { errors }, { ...error.headers, ...challenge });
     }
   };
 }

@@ -14,7 +14,7 @@ import { graphql_name } from "../../../gen/manager/v1/options_pb.js";
 import { commentOf } from "../../api/comments.js";
 import type { Json } from "../../api/decode-json.js";
 import { isAlwaysPresent } from "../../api/encode-json.js";
-import { type Field, fieldNamed, fieldsOf, typeOf } from "../../api/fields.js";
+import { type Field, fieldNamed, fieldsOf, mustBeSent, typeOf } from "../../api/fields.js";
 import type { Route } from "../../api/routes.js";
 import type { Rpc } from "../../api/rpcs.js";
 import { argumentsOf, keyOf, listOf, lowerFirst, scalarOf } from "./types.js";
@@ -88,7 +88,7 @@ export function buildSchema(routes: Route[]): GraphQLSchema {
         name: `${rpc.method.name}Input`,
         fields: argumentsOf(inInput),
       });
-      const isRequired = inInput.some(({ rule }) => rule.required);
+      const isRequired = route.verb === "PATCH" || inInput.some(mustBeSent);
       args.input = {
         type: isRequired ? new GraphQLNonNull(input) : input,
         description: commentOf(rpc.method.input),

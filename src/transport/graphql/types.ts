@@ -3,6 +3,7 @@ import {
   GraphQLBoolean,
   type GraphQLFieldConfigArgumentMap,
   GraphQLID,
+  GraphQLInputObjectType,
   GraphQLInt,
   GraphQLList,
   GraphQLNonNull,
@@ -11,7 +12,7 @@ import {
   GraphQLString,
 } from "graphql";
 import { commentOf } from "../../api/comments.js";
-import type { Field, Kind } from "../../api/fields.js";
+import { type Field, fieldsOf, type Kind, mustBeSent, typeOf } from "../../api/fields.js";
 
 const scalars: Record<Exclude<Kind, "message">, GraphQLScalarType> = {
   string: GraphQLString,
@@ -25,9 +26,24 @@ const scalars: Record<Exclude<Kind, "message">, GraphQLScalarType> = {
   json: new GraphQLScalarType({ name: "JSON", description: "Any JSON value." }),
 };
 
-export function scalarOf(field: Field): GraphQLScalarType {
-  if (field.kind === "message") throw new Error(`GraphQL cannot take ${field.desc} as an argument`);
-  return /^id$|Ids?$/.test(field.name) ? GraphQLID : scalars[field.kind];
+/** The type of a field whose kind is not "message". */
+export const scalarOf = ({ name, kind }: Field) =>
+  /^id$|Ids?$/.test(name) ? GraphQLID : scalars[kind as keyof typeof scalars];
+
+const inputTypes = new Map<DescMessage, GraphQLInputObjectType>();
+
+function inputTypeOf(field: Field) {
+  if (field.kind !== "message") return scalarOf(field);
+  const message = typeOf(field);
+  const type =
+    inputTypes.get(message) ??
+    new GraphQLInputObjectType({
+      name: `${message.name}Input`,
+      description: commentOf(message),
+      fields: () => argumentsOf(fieldsOf(message)),
+    });
+  inputTypes.set(message, type);
+  return type;
 }
 
 export const listOf = <Type extends GraphQLNullableType>(type: Type) =>
@@ -37,13 +53,17 @@ export const listOf = <Type extends GraphQLNullableType>(type: Type) =>
 export const argumentsOf = (fields: Field[]): GraphQLFieldConfigArgumentMap =>
   Object.fromEntries(
     fields.map((field) => {
-      const { name, list, optional, rule, desc } = field;
-      const type = list ? listOf(scalarOf(field)) : scalarOf(field);
+      const { name, list, rule, desc } = field;
+      const type = list ? listOf(inputTypeOf(field)) : inputTypeOf(field);
       const defaultValue = rule.graphqlDefault || undefined;
-      const isRequired = rule.required && !optional;
+
       return [
         name,
-        { type: isRequired ? new GraphQLNonNull(type) : type, defaultValue, description: commentOf(desc) },
+        {
+          type: mustBeSent(field) ? new GraphQLNonNull(type) : type,
+          defaultValue,
+          description: commentOf(desc),
+        },
       ];
     }),
   );

@@ -13,9 +13,6 @@ const tooLarge = (limit: number) =>
 export const tooSlow = () =>
   new ApiError("REQUEST_TIMEOUT", `The request did not arrive within ${READ_TIMEOUT_MS / 1000} s`);
 
-/** On HTTP/2 the request's own flag misses a reset that came with the headers. */
-const wasAborted = (request: Request) => ("stream" in request ? request.stream : request).aborted;
-
 /** The bytes of all bodies that have begun to arrive and not ended. */
 let unfinishedBytes = 0;
 
@@ -24,7 +21,7 @@ export function readBody(request: Request, limit: number): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     if (Number(request.headers["content-length"]) > limit) return reject(tooLarge(limit));
     // The client may have left while it was being authenticated, and no event would say so now.
-    if (wasAborted(request)) return reject(brokeOff());
+    if (request.aborted) return reject(brokeOff());
     let chunks: Buffer[] | undefined = [];
     let size = 0;
 
@@ -50,7 +47,7 @@ export function readBody(request: Request, limit: number): Promise<Buffer> {
     request.on("end", () => {
       if (!chunks) return;
       // HTTP/2 also ends a stream that the client reset, and half a message can be a valid one.
-      if (wasAborted(request)) return fail(brokeOff());
+      if (request.aborted) return fail(brokeOff());
       const body = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
       finish();
       try {

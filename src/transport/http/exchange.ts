@@ -1,9 +1,14 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
-import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
+import type { ServerHttp2Stream } from "node:http2";
 import type { ApiError } from "../../core/errors.js";
 
-export type Request = IncomingMessage | Http2ServerRequest;
-export type Response = ServerResponse | Http2ServerResponse;
+/** On HTTP/2 the stream is both the request and the response. Node's objects for those cost a third of a call. */
+export type Stream = ServerHttp2Stream & Pick<IncomingMessage, "method" | "url" | "headers" | "rawHeaders">;
+
+export type Request = IncomingMessage | Stream;
+export type Response = ServerResponse | Stream;
+
+export const isStream = (side: Request | Response): side is Stream => "respond" in side;
 
 /** One HTTP request and its response, over either version of HTTP. */
 export interface Exchange {
@@ -14,6 +19,8 @@ export interface Exchange {
   path: string;
   /** Without the question mark. */
   query: string;
+  /** Set when the client's deadline has passed, and it has been told so. */
+  isLate: boolean;
 }
 
 /** Answers an exchange. An error that it throws is rendered as REST renders errors. */
@@ -27,20 +34,29 @@ function flush(): void {
   for (const [response, body] of unsent.splice(0)) response.end(body);
 }
 
-/** Takes over `headers`. */
+/** Takes over `headers`. Only HTTP/2 can carry `trailers`. */
 export function send(
   { response, id }: Exchange,
   status: number,
   headers: OutgoingHttpHeaders,
   body: string | Uint8Array,
-) {
-  // Answering a stream that the client has reset would throw.
-  if ("stream" in response && response.stream.closed) return;
-  headers["content-length"] = Buffer.byteLength(body);
-  headers["cache-control"] = "no-store";
+  trailers?: OutgoingHttpHeaders,
+): void {
+  if (!trailers) headers["content-length"] = Buffer.byteLength(body);
+  headers["cache-control"] ??= "no-store";
   headers["x-request-id"] = id;
-  (response as ServerResponse).writeHead(status, headers);
-  if (unsent.push([response as ServerResponse, body]) === 1) setImmediate(flush);
+  if (!isStream(response)) {
+    response.writeHead(status, headers);
+    if (unsent.push([response, body]) === 1) setImmediate(flush);
+    return;
+  }
+  // Answering a stream that the client has reset would throw.
+  if (response.closed || response.destroyed) return;
+  headers[":status"] = status;
+  response.respond(headers, { waitForTrailers: trailers !== undefined });
+  if (trailers) response.on("wantTrailers", () => response.sendTrailers(trailers));
+  // The reply to HEAD has ended with its headers.
+  if (!response.writableEnded) response.end(body);
 }
 
 export function sendJson(exchange: Exchange, status: number, json: unknown, headers?: OutgoingHttpHeaders) {

@@ -1,3 +1,4 @@
+import { createPrivateKey, X509Certificate } from "node:crypto";
 import { once } from "node:events";
 import type http2 from "node:http2";
 import net, { type AddressInfo, type Socket } from "node:net";
@@ -6,14 +7,20 @@ import tls from "node:tls";
 import { messageOf } from "../../core/errors.js";
 import { READ_TIMEOUT_MS } from "./body.js";
 import type { Request, Response } from "./exchange.js";
-import { createHttp1, createHttp2, IDLE_MS } from "./servers.js";
+import { createHttp1, createHttp2 } from "./servers.js";
 
-export interface ListenOptions {
-  host: string;
-  port: number;
-  /** PEM text. With both, the port speaks TLS only. */
+/** PEM text. */
+export interface Certificate {
   tlsCert?: string;
   tlsKey?: string;
+}
+
+/** With a certificate, the port speaks TLS only. */
+export interface ListenOptions extends Certificate {
+  host: string;
+  port: number;
+  /** How long an idle connection is kept, in milliseconds. */
+  keepAlive: number;
 }
 
 const MAX_CONNECTIONS = 10_000;
@@ -23,9 +30,10 @@ const LAST_CALL_MS = 250;
 
 /** One port for HTTP/1.1 and HTTP/2, all in cleartext or all in TLS. */
 export async function listen(
-  settings: ListenOptions,
+  options: ListenOptions,
   answer: (request: Request, response: Response) => Promise<unknown>,
 ) {
+  const { host, port, keepAlive } = options;
   const sockets = new Set<Socket>();
   const undecided = new Set<Socket>();
   const sessions = new Set<http2.ServerHttp2Session>();
@@ -39,14 +47,14 @@ export async function listen(
     answer(request, response).then(endCall);
   }
 
-  const http1Server = createHttp1((request, response) => {
+  const http1Server = createHttp1(keepAlive, (request, response) => {
     if (closing) response.setHeader("connection", "close");
     handle(request, response);
   });
   const http2Server = createHttp2(handle).on("session", (session) => {
     sessions.add(session);
     session.once("close", () => sessions.delete(session));
-    session.setTimeout(IDLE_MS, () => session.close());
+    session.setTimeout(keepAlive, () => session.close());
   });
 
   /** HTTP/2 opens with "PRI", which is no method of HTTP/1.1. */
@@ -54,7 +62,7 @@ export async function listen(
     const drop = () => socket.destroy();
     undecided.add(socket);
     socket.on("error", drop).once("close", () => undecided.delete(socket));
-    socket.setTimeout(IDLE_MS, drop);
+    socket.setTimeout(keepAlive, drop);
     socket.on("readable", function decide() {
       const start: Buffer | null = socket.read(3);
       if (!start) return;
@@ -67,23 +75,25 @@ export async function listen(
     });
   }
 
-  const server = createFront(settings, accept).on("connection", (socket: Socket) => {
+  const server = createFront(options, accept).on("connection", (socket: Socket) => {
     sockets.add(socket);
     socket.once("close", () => sockets.delete(socket));
   });
   server.maxConnections = MAX_CONNECTIONS;
-  await once(server.listen({ host: settings.host, port: settings.port, backlog: 4096 }), "listening").catch(
-    (error) => {
-      throw new Error(`Cannot listen at this HOST and PORT: ${messageOf(error)}`);
-    },
-  );
+  await once(server.listen({ host, port, backlog: 4096 }), "listening");
   // A failed accept, as when file descriptors run out, costs that connection alone.
   server.on("error", () => {});
   // This is what starts its checks for slow requests and its list of idle connections.
   http1Server.emit("listening");
 
   return {
-    url: urlOf(server.address() as AddressInfo, settings),
+    url: urlOf(server.address() as AddressInfo, options),
+
+    /** For connections from now on. Throws, and changes nothing, if the two do not fit. */
+    renewCertificate({ tlsCert: cert, tlsKey: key }: Certificate): void {
+      checkCertificate({ cert, key });
+      (server as tls.Server).setSecureContext({ cert, key });
+    },
 
     /** Stops accepting, and lets the calls in flight finish. False if the deadline cut something off. */
     async close(): Promise<boolean> {
@@ -111,15 +121,23 @@ function createFront(
   accept: (socket: Socket) => void,
 ): net.Server {
   if (!cert) return net.createServer({ noDelay: true }, accept);
+  checkCertificate({ cert, key });
+  const options = {
+    cert,
+    key,
+    noDelay: true,
+    ALPNProtocols: ["h2", "http/1.1"],
+    handshakeTimeout: READ_TIMEOUT_MS,
+  };
+  return tls.createServer(options, accept).on("tlsClientError", (_error, socket) => socket.destroy());
+}
+
+function checkCertificate({ cert = "", key = "" }: { cert?: string; key?: string }): void {
   try {
-    const options = {
-      cert,
-      key,
-      noDelay: true,
-      ALPNProtocols: ["h2", "http/1.1"],
-      handshakeTimeout: READ_TIMEOUT_MS,
-    };
-    return tls.createServer(options, accept).on("tlsClientError", (_error, socket) => socket.destroy());
+    tls.createSecureContext({ cert, key });
+    // OpenSSL lets a key of another algorithm by, and then fails every handshake.
+    if (!new X509Certificate(cert).checkPrivateKey(createPrivateKey(key)))
+      throw new Error("the key is another's");
   } catch (error) {
     throw new Error(
       `MANAGER_TLS_CERT and MANAGER_TLS_KEY must be a certificate and its key: ${messageOf(error)}`,

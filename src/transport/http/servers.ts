@@ -3,15 +3,13 @@ import http2 from "node:http2";
 import type { Duplex } from "node:stream";
 import { ApiError, invalid } from "../../core/errors.js";
 import { READ_TIMEOUT_MS, tooSlow } from "./body.js";
-import { errorBody, type Request, type Response } from "./exchange.js";
+import { errorBody, type Request, type Response, type Stream } from "./exchange.js";
 
-/** Longer than load balancers keep an idle connection, so that they are the ones to close it. */
-export const IDLE_MS = 120_000;
 const MAX_HEADER_BYTES = 16 * 1024;
 
-export function createHttp1(handle: http.RequestListener): http.Server {
+export function createHttp1(keepAliveTimeout: number, handle: http.RequestListener): http.Server {
   const limits = {
-    keepAliveTimeout: IDLE_MS,
+    keepAliveTimeout,
     headersTimeout: READ_TIMEOUT_MS,
     // Later than the body reader's own deadline. This one ends a refused body that keeps coming.
     requestTimeout: READ_TIMEOUT_MS + 5000,
@@ -21,23 +19,47 @@ export function createHttp1(handle: http.RequestListener): http.Server {
   };
   const server = http.createServer(limits, handle).on("clientError", refuse).on("checkExpectation", handle);
   // A client such as netcat ends its side after the request, and still waits for the reply.
-  return Object.assign(server, { httpAllowHalfOpen: true });
+  // And Node would drop headers past its count in silence, a second Authorization among them.
+  return Object.assign(server, { httpAllowHalfOpen: true, maxHeadersCount: 0 });
 }
 
 export function createHttp2(handle: (request: Request, response: Response) => void): http2.Http2Server {
   const settings = { maxConcurrentStreams: 256, maxHeaderListSize: MAX_HEADER_BYTES };
-  return http2.createServer({ settings }, (request, response) => {
-    const { stream } = request;
-    // A client that is still sending a refused body gets a moment to read the reply, and is then told to stop.
-    stream.once("finish", () => {
-      if (!stream.readableEnded && !stream.endAfterHeaders) setTimeout(() => stream.close(), 1000).unref();
-    });
-    // Node keeps a stream for ever, and so its socket, if the client closes it while a write is under way.
-    const watch = setInterval(() => stream.closed && stream.destroy(), 1000);
-    stream.once("close", () => clearInterval(watch));
-    handle(request, response);
-  });
+  const open = new Set<Stream>();
+  const answered = new WeakSet<Stream>();
+  let isSweeping = false;
+
+  function sweep() {
+    for (const stream of open) {
+      // Node keeps a stream for ever, and so its socket, if the client closes it while a write is under way.
+      if (stream.closed) stream.destroy();
+      // A client that is still sending a refused body gets a moment to read the reply, and is then told to stop.
+      else if (answered.has(stream)) stream.close();
+      else if (stream.writableFinished) answered.add(stream);
+    }
+    isSweeping = open.size > 0;
+    if (isSweeping) setTimeout(sweep, 1000).unref();
+  }
+
+  function forget(this: Stream) {
+    open.delete(this);
+  }
+
+  function accept(stream: Stream, headers: http2.IncomingHttpHeaders, _flags: number, rawHeaders: string[]) {
+    stream.method = headers[":method"];
+    stream.url = headers[":path"];
+    stream.headers = headers;
+    stream.rawHeaders = rawHeaders;
+    open.add(stream.on("error", ignore).on("close", forget));
+    if (!isSweeping) setTimeout(sweep, 1000).unref();
+    isSweeping = true;
+    if (headers.expect === "100-continue" && !stream.closed) stream.additionalHeaders({ ":status": 100 });
+    handle(stream, stream);
+  }
+  return http2.createServer({ settings }).on("stream" as string, accept);
 }
+
+const ignore = () => {};
 
 /** Answers what the HTTP/1.1 parser gave up on, in the same shape as any other error. */
 function refuse({ code }: NodeJS.ErrnoException, socket: Duplex): void {

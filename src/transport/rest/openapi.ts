@@ -3,7 +3,7 @@ import { Access } from "../../../gen/manager/v1/options_pb.js";
 import { commentOf } from "../../api/comments.js";
 import type { Json } from "../../api/decode-json.js";
 import { isAlwaysPresent } from "../../api/encode-json.js";
-import { type Field, fieldsOf, type Kind, typeOf } from "../../api/fields.js";
+import { type Field, fieldsOf, type Kind, mustBeSent, typeOf } from "../../api/fields.js";
 import type { Route } from "../../api/routes.js";
 import { reasons } from "../../core/errors.js";
 import { VERSION } from "../../core/version.js";
@@ -83,13 +83,13 @@ export function buildOpenApi(routes: Route[]): Json {
   function requestBody({ rpc, verb, body, bodyFields }: Route) {
     if (!body) return undefined;
     const fields = bodyFields.filter(({ kind }) => kind !== "mask");
-    const isRequired = ({ rule, optional }: Field) => rule.required && !optional;
+
     const whole = () => ({
-      ...object(fields, isRequired, verb === "PATCH" ? patchSchema : fieldSchema),
+      ...object(fields, mustBeSent, verb === "PATCH" ? patchSchema : fieldSchema),
       additionalProperties: rpc.lenient,
     });
     const schema = body === "*" ? reference(rpc.method.input, whole) : fieldSchema(body);
-    return { required: verb !== "POST" || fields.some(isRequired), content: content(schema) };
+    return { required: verb !== "POST" || fields.some(mustBeSent), content: content(schema) };
   }
 
   const parameter = (place: "path" | "query") => (field: Field) => ({

@@ -1,6 +1,6 @@
 import type { Message } from "@bufbuild/protobuf";
 import { decodeJson, type Json, parseJson, parseJsonObject, withMaskOfKeys } from "../../api/decode-json.js";
-import { type Field, fieldNamed } from "../../api/fields.js";
+import { type Field, fieldNamed, mustBeSent } from "../../api/fields.js";
 import { decodeSegment } from "../../api/path-template.js";
 import type { Route } from "../../api/routes.js";
 import { invalid } from "../../core/errors.js";
@@ -22,7 +22,7 @@ export function decodeRequest(route: Route, variables: string[], query: string, 
 }
 
 function decodeBody({ body, bodyFields, verb }: Route, bytes: Uint8Array): Json {
-  if (bytes.length === 0 && verb === "POST" && !bodyFields.some(({ rule }) => rule.required)) return {};
+  if (bytes.length === 0 && verb === "POST" && !bodyFields.some(mustBeSent)) return {};
   return typeof body === "object" ? { [body.name]: parseJson(bytes) } : parseJsonObject(bytes);
 }
 

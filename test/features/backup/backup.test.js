@@ -139,3 +139,23 @@ test("restore refuses a bad file or a used database, and leaves nothing behind",
   expect((await cli(["backup", `${file}.3`], { env: await blank() })).code).toBe(1);
   expect(existsSync(`${file}.3`)).toBe(false);
 });
+
+test("a direct command says which store it used, and refuses a server's address", async () => {
+  const { env, url, stop } = await startServer();
+  const file = join(await tempDir(), "backup");
+  for (const [args, variables] of [
+    [["--url", "https://manager.invalid", "backup", file]],
+    [["--url", "https://manager.invalid", "restore", FIRST_FORMAT]],
+    [["--url", "http://127.0.0.1:1", "token", "recover"]],
+    [["backup", file], { MANAGER_URL: "https://manager.invalid", DATABASE_URL: "" }],
+  ]) {
+    expect(await cli(args, { env: { ...env, ...variables } })).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining("--url"),
+    });
+  }
+  const where = store === "postgres" ? new URL(env.DATABASE_URL).pathname : env.MANAGER_DATA_DIR;
+  expect((await cli(["--url", url, "backup", file], { env })).stdout).toContain(where);
+  await stop();
+  expect((await cli(["token", "recover"], { env })).stderr).toContain(where);
+});

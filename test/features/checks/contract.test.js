@@ -102,7 +102,7 @@ describe("check", () => {
   test("tells missing, bad and the wrong kind of credentials apart", async () => {
     const missing = await server.as().send("GET", "/api/machine/check");
     expect(missing.body).toMatchObject({ code: "MISSING_CREDENTIALS", status: 401 });
-    expect(missing.headers.get("www-authenticate")).toMatch(/Bearer.*Basic/);
+    expect(missing.headers.get("www-authenticate")).toMatch(/^Basic .*Bearer /);
     for (const header of ["muser_abc", "Basic !!!", "Digest abc", "Bearer a b", "Basic bm9jb2xvbg=="]) {
       expect((await server.as(header).send("GET", "/api/machine/check")).body).toEqual({
         error: "Invalid machine user credentials",

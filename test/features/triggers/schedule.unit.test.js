@@ -41,5 +41,6 @@ test("however many backends hang, another still gets a slot", async () => {
   for (let index = 0; index < 40 * 32; index++) lanes.run(`hung ${Math.floor(index / 32)}`, hang);
   expect(lanes.stats.active).toBeLessThan(600);
   expect(await lanes.run("healthy", async () => "sent")).toBe("sent");
+  expect(lanes.room().byBackend["hung 0"]).toBe(0);
   expect(await lanes.run("hung 0", async () => "sent")).toBeUndefined();
 });

@@ -1,47 +1,34 @@
-import { create, toJsonString } from "@bufbuild/protobuf";
-import { timestampFromDate } from "@bufbuild/protobuf/wkt";
-import { CallbackSchema, TriggerFiredSchema } from "../../../../gen/manager/v1/callback_pb.js";
+import type { Selectable } from "kysely";
+import { formatTime } from "../../../core/timestamp.js";
 import { isAnyOf } from "../../../db/filters.js";
-import { fromRow } from "../../../db/rows.js";
-import type { Db } from "../../../db/tables.js";
-import { isCallable } from "../../backends/queries.js";
-import { payloadValue } from "../payload.js";
+import type { Db, Tables } from "../../../db/tables.js";
+import type { Taken } from "./queue.js";
 
-export type Callback = Awaited<ReturnType<typeof loadCallbacks>>[number];
+/** All that is needed for an attempt. */
+export type Callback = Taken & { body: string };
 
-/** All that is needed to attempt those of these deliveries that are still pending. */
-export async function loadCallbacks(db: Db, deliveryIds: string[]) {
-  const deliveries = await db
-    .selectFrom("deliveries as d")
-    .leftJoin("backends", (join) => join.onRef("backends.id", "=", "d.backendId").on(isCallable()))
-    .select(["d.id", "d.executionId", "d.backendId", "d.status", "d.attemptCount", "d.nextAttemptAt"])
-    .select(["callbackUrl", "secret", "previousSecret", "previousSecretEndsAt"])
-    .where(isAnyOf("d.id", deliveryIds))
-    .execute();
-  const executionIds = [...new Set(deliveries.map(({ executionId }) => executionId))];
-  const executions = await db
-    .selectFrom("executions")
-    .selectAll()
-    .where(isAnyOf("id", executionIds))
-    .execute();
-
-  const bodies = new Map(
-    executions.map((row) => {
-      const data = fromRow(TriggerFiredSchema, {
-        ...row,
-        executionId: row.id,
-        payload: payloadValue(row.payload),
-      });
-      const message = create(CallbackSchema, {
-        type: "trigger.fired",
-        timestamp: timestampFromDate(row.createdAt),
-        data,
-      });
-      return [row.id, toJsonString(CallbackSchema, message, { alwaysEmitImplicit: true })];
-    }),
-  );
+/** Leaves out a delivery whose execution has just been deleted. */
+export async function withBodies(db: Db, deliveries: Taken[]): Promise<Callback[]> {
+  const ids = [...new Set(deliveries.map(({ executionId }) => executionId))];
+  const executions = await db.selectFrom("executions").selectAll().where(isAnyOf("id", ids)).execute();
+  const bodies = new Map(executions.map((row) => [row.id, bodyOf(row)]));
   return deliveries.flatMap((delivery) => {
     const body = bodies.get(delivery.executionId);
-    return body && delivery.status === "pending" ? { ...delivery, body } : [];
+    return body ? Object.assign(delivery, { body }) : [];
   });
+}
+
+/** The message `Callback` as protobuf writes it in JSON, without parsing the stored payload to write it again. */
+export function bodyOf(execution: Selectable<Tables["executions"]>): string {
+  const { id: executionId, triggerId, triggerName, runKey, tenantId } = execution;
+  const data = {
+    executionId,
+    triggerId,
+    triggerName,
+    runKey,
+    tenantId,
+    scheduledAt: formatTime(execution.scheduledAt),
+  };
+  const head = JSON.stringify({ type: "trigger.fired", timestamp: formatTime(execution.createdAt), data });
+  return `${head.slice(0, -2)},"payload":${execution.payload}}}`;
 }

@@ -1,104 +1,86 @@
-import { CompiledQuery } from "kysely";
-import PgBoss from "pg-boss";
-import { lock } from "../../../db/lock.js";
-import type { Store } from "../../../db/store.js";
+import { sql } from "kysely";
+import { isAnyOf } from "../../../db/filters.js";
 import type { Db } from "../../../db/tables.js";
+import { isCallable } from "../../backends/queries.js";
 
-const NAME = "deliveries";
+// The queue is the pending rows of `deliveries`. A replica takes one for a time, and another may
+// take it again after that, so an attempt that a crash cut off is repeated.
 
-/** Asks for one attempt. If that attempt has been recorded already, the job is a duplicate and is dropped. */
-export interface Task {
-  deliveryId: string;
-  attempt: number;
-}
+export const FIRST_BACKEND = "00000000-0000-0000-0000-000000000000";
 
-export interface Job extends Task {
+/** A delivery, with its backend's columns if that can be called. */
+export interface Taken {
   id: string;
+  executionId: string;
+  backendId: string;
+  attemptCount: number;
+  nextAttemptAt: Date;
+  callbackUrl: string | null;
+  secret: string | null;
+  previousSecret: string | null;
+  previousSecretEndsAt: Date | null;
 }
 
-export interface NewTask extends Task {
-  /** The more that its backend has waiting, the further back a task goes, so that others pass it. */
-  backlog: number;
-  delayMs?: number;
-}
-
-/** The backlog of a task whose backend has been failing or slow. */
-export const LAST_IN_LINE = 100;
-
-export type Queue = Awaited<ReturnType<typeof openQueue>>;
-
-/** Runs pg-boss's SQL through Kysely, so that it shares our transactions and the embedded store's connection. */
-const through = (db: Db): PgBoss.Db => ({
-  executeSql(text, values) {
-    // Its scripts begin their own transaction, and would leave it open when they fail, or commit ours.
-    const script = /^\s*BEGIN;(.*)COMMIT;\s*$/s.exec(text)?.[1];
-    const run = (on: Db) => on.withoutPlugins().executeQuery(CompiledQuery.raw(script ?? text, values));
-    return script && !db.isTransaction ? db.transaction().execute(run) : run(db);
-  },
-});
-
-const bossOn = (db: Db) =>
-  new PgBoss({ db: through(db), schema: "manager_queue", supervise: false, schedule: false });
-
-/** Replicas take turns, because pg-boss fails or deadlocks when two install at the same moment. */
-async function install(trx: Db): Promise<void> {
-  await lock(trx, "queue");
-  const boss = await bossOn(trx).start();
-  await boss.createQueue(NAME);
+interface Wanted {
+  /** Only from backends whose id is above this. */
+  after: string;
+  limit: number;
+  /** How many to take for a backend: its own number, or else the usual. */
+  room: { usual: number; byBackend: Record<string, number> };
+  forMs: number;
 }
 
 /**
- * pg-boss holds the attempts that are still to be made; history is in our own tables. So a finished
- * job is deleted rather than archived, and pg-boss retries only a job whose process died.
+ * Takes due deliveries, backend by backend and each one's oldest first. It hops through the index from
+ * one backend to the next, so a backlog of any length costs no more than a single delivery.
  */
-export async function openQueue({ db, bulk }: Store, attemptTimeoutMs: number) {
-  await bulk.transaction().execute(install);
-  const boss = await bossOn(db).start();
-  const expireInSeconds = Math.ceil(attemptTimeoutMs / 1000) + 10;
+export const take = (db: Db, { after, limit, room, forMs }: Wanted): Promise<Taken[]> =>
+  db.transaction().execute(async (trx) => {
+    const now = new Date();
+    // A queue's statistics are always stale. And if a crash loses this commit, an attempt is merely repeated.
+    await sql`set local enable_seqscan = off; set local enable_bitmapscan = off; set local enable_sort = off;
+      set local synchronous_commit = off`.execute(trx);
+    const firstAfter = (backend: unknown) => sql`
+      select backend_id, next_attempt_at from deliveries where status = 'pending' and backend_id > ${backend}
+      order by backend_id, next_attempt_at limit 1`;
 
-  return {
-    async add(trx: Db, tasks: NewTask[]): Promise<void> {
-      if (tasks.length === 0) return;
-      const jobs = tasks.map(({ deliveryId, attempt, backlog, delayMs = 0 }) => ({
-        name: NAME,
-        data: { deliveryId, attempt },
-        priority: -backlog,
-        startAfter: `${Math.round(delayMs) / 1000} seconds`,
-        expireInSeconds,
-        retryLimit: 1_000_000,
-      }));
-      await boss.insert(jobs, { db: through(trx) });
-    },
+    const { rows } = await sql<Taken>`
+      with recursive heads as (
+        (${firstAfter(after)}) union all
+        select next.* from heads, lateral (${firstAfter(sql`heads.backend_id`)}) as next
+      ), taken as (
+        update deliveries set taken_until = now() + ${forMs}::int * interval '1 ms'
+        where id = any(array(
+          select due.id from heads, lateral (
+            select id from deliveries
+            where status = 'pending' and backend_id = heads.backend_id and next_attempt_at <= ${now}
+              -- The delay gives a replica of schema 2, which has a queue of its own, the first turn at its deliveries.
+              and (taken_until is null or taken_until < now() and next_attempt_at < ${now}::timestamptz - interval '5 s')
+            order by next_attempt_at
+            limit coalesce((${JSON.stringify(room.byBackend)}::jsonb ->> heads.backend_id::text)::int, ${room.usual})
+            for no key update skip locked
+          ) as due
+          where heads.next_attempt_at <= ${now}
+          limit ${limit}
+        ))
+        returning id, execution_id, backend_id, attempt_count, next_attempt_at
+      )
+      select taken.*, backend.* from taken left join lateral (
+        select callback_url, secret, previous_secret, previous_secret_ends_at
+        from backends where id = taken.backend_id and ${isCallable()} limit 1
+      ) as backend on true`.execute(trx);
+    return rows;
+  });
 
-    async take(batchSize: number): Promise<Job[]> {
-      const jobs = await boss.fetch<Task>(NAME, { batchSize });
-      return jobs.map(({ id, data }) => ({ id, ...data }));
-    },
+/** Frees deliveries that were taken and not attempted. */
+export const giveBack = (db: Db, ids: string[]) =>
+  db.updateTable("deliveries").set({ takenUntil: null }).where(isAnyOf("id", ids)).execute();
 
-    async remove(trx: Db, jobs: Job[]): Promise<void> {
-      const ids = jobs.map(({ id }) => id);
-      await boss.deleteJob(NAME, ids, { db: through(trx) });
-    },
-
-    /** Puts back the jobs that were taken and never finished. */
-    reclaim: () => boss.expire(),
-  };
-}
-
-/** Queues every pending delivery, as a restored database needs: a backup holds no jobs. */
-export async function queuePending(trx: Db, queue: Queue): Promise<void> {
-  const pending = await trx
-    .selectFrom("deliveries")
-    .select(["id", "attemptCount", "nextAttemptAt"])
+/** Frees all that are taken, for a process that knows that there is no other. */
+export const giveAllBack = (db: Db) =>
+  db
+    .updateTable("deliveries")
+    .set({ takenUntil: null })
     .where("status", "=", "pending")
+    .where("takenUntil", "is not", null)
     .execute();
-  await queue.add(
-    trx,
-    pending.map(({ id, attemptCount, nextAttemptAt }) => ({
-      deliveryId: id,
-      attempt: attemptCount + 1,
-      backlog: attemptCount > 0 ? LAST_IN_LINE : 0,
-      delayMs: Math.max(0, Number(nextAttemptAt) - Date.now()),
-    })),
-  );
-}

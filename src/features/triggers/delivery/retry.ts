@@ -1,4 +1,4 @@
-import { DAY, MINUTE, SECOND } from "../../../core/duration.js";
+import { DAY, SECOND } from "../../../core/duration.js";
 
 /** How long to wait after a failed attempt, counted from 1. Undefined once the schedule is spent. */
 export function retryDelay(schedule: number[], attempt: number, retryAfter = ""): number | undefined {
@@ -10,6 +10,3 @@ export function retryDelay(schedule: number[], attempt: number, retryAfter = "")
   // Jitter only adds, so that neither the schedule nor Retry-After is undercut.
   return Math.max(wait, Math.min(asked || 0, DAY)) * (1 + Math.random() / 5);
 }
-
-/** How long to put off a job that found no slot. It grows, so that a dead backend's backlog is not cycled without rest. */
-export const putOffDelay = (overdueMs: number) => SECOND + Math.random() * Math.min(overdueMs / 2, MINUTE);

@@ -1,5 +1,6 @@
 import { createHmac } from "node:crypto";
-import { Agent, type Dispatcher } from "undici";
+import type { Dispatcher } from "undici";
+import Agent from "undici/lib/dispatcher/agent.js";
 import { messageOf } from "../../../core/errors.js";
 import { type AllowList, checkCallbackUrl, guardedLookup } from "../../backends/address-guard.js";
 import type { Vault } from "../../backends/vault.js";
@@ -28,9 +29,20 @@ export function createSender({
   vault: Vault;
   timeoutMs: number;
 }) {
-  const agent = new Agent({ connect: { lookup: guardedLookup(allow), timeout: timeoutMs } });
+  // Node gives each of a name's addresses 250 ms, and so can reach none that is far away.
+  const autoSelectFamilyAttemptTimeout = Math.max(250, Math.round(timeoutMs / 5));
+  const agent = new Agent({
+    connect: {
+      lookup: guardedLookup(allow),
+      timeout: timeoutMs,
+      autoSelectFamily: true,
+      autoSelectFamilyAttemptTimeout,
+    },
+    headersTimeout: 0,
+    bodyTimeout: 0,
+  });
 
-  function post(callback: Callback, signal: AbortSignal) {
+  function requestOf(callback: Callback): Dispatcher.DispatchOptions {
     const { id, body, callbackUrl, secret, previousSecret, previousSecretEndsAt } = callback;
     if (!callbackUrl || !secret)
       throw new Error("Not sent: the backend or its machine user is disabled or deleted");
@@ -48,20 +60,17 @@ export function createSender({
       "webhook-timestamp": timestamp,
       "webhook-signature": signatures.join(" "),
     };
-    return agent.request({ origin, path: pathname + search, method: "POST", headers, body, signal });
+    return { origin, path: pathname + search, method: "POST", headers, body };
   }
 
   return {
+    timeoutMs,
     async send(callback: Callback): Promise<Outcome> {
       const startedAt = new Date();
       const start = performance.now();
-      const deadline = new AbortController();
-      const timer = setTimeout(() => deadline.abort(new Error(`Timed out after ${timeoutMs} ms`)), timeoutMs);
-      let reply: Omit<Outcome, "startedAt" | "durationMs">;
+      let reply: Reply;
       try {
-        const { statusCode, headers, body } = await post(callback, deadline.signal);
-        const retryAfter = headers["retry-after"]?.toString();
-        reply = { statusCode, responseBody: await readStart(body), error: "", retryAfter };
+        reply = await exchange(agent, requestOf(callback), timeoutMs);
       } catch (error) {
         reply = {
           statusCode: null,
@@ -69,7 +78,6 @@ export function createSender({
           error: storable(messageOf(error).slice(0, KEPT_BYTES)),
         };
       }
-      clearTimeout(timer);
       return { startedAt, durationMs: Math.round(performance.now() - start), ...reply };
     },
     close: () => agent.destroy(),
@@ -82,17 +90,45 @@ function sign(secret: string, content: string): string {
   return `v1,${createHmac("sha256", key).update(content).digest("base64")}`;
 }
 
-async function readStart(body: Dispatcher.ResponseData["body"]): Promise<string> {
-  let start = Buffer.alloc(0);
-  try {
-    for await (const chunk of body) {
-      start = Buffer.concat([start, chunk]);
-      if (start.length > KEPT_BYTES) break;
+type Reply = Omit<Outcome, "startedAt" | "durationMs">;
+
+/** Posts, and keeps the start of the reply. Streams and abort signals would cost as much again as the call. */
+const exchange = (agent: Dispatcher, request: Dispatcher.DispatchOptions, timeoutMs: number) =>
+  new Promise<Reply>((resolve, reject) => {
+    let head: { statusCode: number; retryAfter?: string } | undefined;
+    let start = Buffer.alloc(0);
+    let controller: Dispatcher.DispatchController | undefined;
+    let stopped: Error | undefined;
+
+    /** Once there is a status, it decides. A body that breaks off or never ends does not change the outcome. */
+    function end(error?: Error) {
+      clearTimeout(timer);
+      if (head)
+        resolve({ ...head, responseBody: storable(start.toString("utf8", 0, KEPT_BYTES)), error: "" });
+      else reject(error);
     }
-  } catch {
-    // The status has decided the outcome. A body that breaks off or never ends does not change it.
-  }
-  return storable(start.toString("utf8", 0, KEPT_BYTES));
-}
+    function stop(reason: string) {
+      stopped = new Error(reason);
+      end(stopped);
+      controller?.abort(stopped);
+    }
+    const timer = setTimeout(() => stop(`Timed out after ${timeoutMs} ms`), timeoutMs);
+
+    agent.dispatch(request, {
+      onRequestStart(started) {
+        controller = started;
+        if (stopped) started.abort(stopped);
+      },
+      onResponseStart(_controller, statusCode, headers) {
+        if (statusCode >= 200) head = { statusCode, retryAfter: headers["retry-after"]?.toString() };
+      },
+      onResponseData(_controller, chunk) {
+        start = Buffer.concat([start, chunk]);
+        if (start.length > KEPT_BYTES) stop("The rest of the reply is not kept");
+      },
+      onResponseEnd: () => end(),
+      onResponseError: (_controller, error) => end(error),
+    });
+  });
 
 const storable = (text: string) => text.toWellFormed().replaceAll("\0", "\uFFFD");

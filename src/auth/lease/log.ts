@@ -1,0 +1,47 @@
+import { sql } from "kysely";
+import { unavailable } from "../../db/store.js";
+import type { Db } from "../../db/tables.js";
+
+/** A replica that falls further behind than this sees a gap, and empties its cache. */
+const LENGTH = 10_000;
+
+/** Makes a transaction's commit wait for the disk, in a database that by default does not. */
+export const durably = (trx: Db) =>
+  sql`select set_config('synchronous_commit', 'on', true) where current_setting('synchronous_commit') = 'off'`.execute(
+    trx,
+  );
+
+/** Returns the entry's number. The counter's row stays locked until commit, so numbers follow commit order with no gaps. */
+export async function append(trx: Db, subject: string): Promise<number> {
+  const { rows } = await sql<{ seq: string }>`
+    with counter as (update revocation_counter set last = last + 1 returning last),
+      pruned as (delete from revocations where seq <= (select last from counter) - ${sql.lit(LENGTH)})
+    insert into revocations select last, ${subject}::uuid from counter returning seq`.execute(trx);
+  if (!rows[0]) throw new Error("The table revocation_counter has lost its row");
+  return Number(rows[0].seq);
+}
+
+export interface Reading {
+  /** Changes when the tables are made anew, as by a restore. */
+  copy: string;
+  /** Changes when PostgreSQL restarts, or another server takes its place. */
+  boot: string;
+  /** The number of the last entry, and its subject. */
+  last: number;
+  lastSubject: string;
+  /** The entries from the one that was asked for, in order. */
+  entries: { seq: number; subject: string }[];
+}
+
+export async function readFrom(db: Db, seq: number): Promise<Reading> {
+  const { rows } = await sql<Reading & { isStandby: boolean }>`
+    select c.tableoid || '/' || (select oid from pg_database where datname = current_database()) as copy,
+      extract(epoch from pg_postmaster_start_time())::text as boot, pg_is_in_recovery() as is_standby,
+      last::float8, coalesce((select subject::text from revocations where seq = last), '') as last_subject,
+      (select coalesce(json_agg(r order by seq), '[]') from revocations r where seq >= ${seq}) as entries
+    from revocation_counter c`.execute(db);
+  if (!rows[0]) throw unavailable(new Error("The table revocation_counter has lost its row"));
+  if (rows[0].isStandby)
+    throw unavailable(new Error("The database is a standby, which may lag behind revocations"));
+  return rows[0];
+}

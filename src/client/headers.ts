@@ -1,0 +1,19 @@
+/** What tells an upstream who is calling. The username is percent-encoded where it is not plain ASCII. */
+export const identityHeaders = (identity: { tenantId: string; machineUserId: string; username: string }) => ({
+  "x-tenant-id": identity.tenantId,
+  "x-machine-user-id": identity.machineUserId,
+  "x-machine-username": identity.username.replace(/[^ -~]|%/gu, encodeURIComponent),
+});
+
+/** Whether a request has a header more than once. Node shows only the first `Authorization`, and a later hop may read another. */
+export function isRepeated(rawHeaders: readonly string[], name: string): boolean {
+  let count = 0;
+  for (let index = 0; index < rawHeaders.length; index += 2) {
+    const each = rawHeaders[index] as string;
+    if (each.length === name.length && each.toLowerCase() === name) count++;
+  }
+  return count > 1;
+}
+
+/** Basic comes first, since Java's HttpClient reads no further. */
+export const MACHINE_CHALLENGE = 'Basic realm="manager", charset="UTF-8", Bearer realm="manager"';

@@ -1,0 +1,133 @@
+import { globalAgent } from "node:https";
+import {
+  create,
+  type DescMessage,
+  type DescMethodUnary,
+  fromBinary,
+  type MessageInitShape,
+  type MessageShape,
+  toBinary,
+} from "@bufbuild/protobuf";
+import { Code, ConnectError, type Transport } from "@connectrpc/connect";
+import { codeFromHttpStatus, errorFromJsonBytes } from "@connectrpc/connect/protocol-connect";
+import type { Pool } from "undici";
+import { withRetries } from "./retry.js";
+
+export type Header = (name: string) => string | null | undefined;
+
+/** One call of the middleware's. It fails with a ConnectError, as any other does. */
+export type Lane = <Input extends DescMessage, Output extends DescMessage>(
+  method: DescMethodUnary<Input, Output>,
+  request: MessageInitShape<Input>,
+  options?: { authorization?: string; timeoutMs?: number },
+) => Promise<{ message: MessageShape<Output>; header: Header }>;
+
+/** For a client with an agent of its own, which only node:http can use. */
+export const transportLane =
+  (transport: Transport): Lane =>
+  async (method, request, { authorization, timeoutMs } = {}) => {
+    const headers = authorization ? { authorization } : undefined;
+    const { message, header } = await transport.unary(method, undefined, timeoutMs, headers, request);
+    return { message, header: (name) => header.get(name) };
+  };
+
+const MAX_REPLY_BYTES = 1024 * 1024;
+
+/** Binary Connect straight over undici, at a fraction of the general transport's cost. */
+export function undiciLane(baseUrl: string, defaultTimeoutMs: number, retries: number): Lane {
+  let target: ReturnType<typeof open> | undefined;
+
+  async function open() {
+    const { default: Pool } = await import("undici/lib/dispatcher/pool.js");
+    const { origin, pathname } = new URL(baseUrl);
+    // What a program has set on Node's own agent holds here too.
+    const { ca, cert, key, pfx, passphrase, rejectUnauthorized, checkServerIdentity } = globalAgent.options;
+    const tls = Object.entries({ ca, cert, key, pfx, passphrase, rejectUnauthorized, checkServerIdentity });
+    const connect = Object.fromEntries(tls.filter(([, value]) => value !== undefined));
+    const pool = new Pool(origin, {
+      connect,
+      headersTimeout: 0,
+      bodyTimeout: 0,
+      maxResponseSize: MAX_REPLY_BYTES,
+    });
+    return { pool, prefix: pathname.replace(/\/$/, "") };
+  }
+
+  return async (method, request, { authorization, timeoutMs = defaultTimeoutMs } = {}) => {
+    target ??= open();
+    const { pool, prefix } = await target;
+    const path = `${prefix}/${method.parent.typeName}/${method.name}`;
+    const message = create(method.input, request);
+    const body = toBinary(method.input, message);
+    const headers = ["content-type", "application/proto", "connect-protocol-version", "1"];
+    if (authorization) headers.push("authorization", authorization);
+    const deadline = timeoutMs > 0 ? performance.now() + timeoutMs : Number.POSITIVE_INFINITY;
+    const reply = await withRetries(() => post(pool, path, headers, body, deadline), {
+      method,
+      message,
+      retries,
+      deadline,
+    });
+    return { message: fromBinary(method.output, reply.body), header: reply.header };
+  };
+}
+
+const post = (pool: Pool, path: string, headers: string[], body: Uint8Array, deadline: number) =>
+  new Promise<{ body: Buffer; header: Header }>((resolve, reject) => {
+    const chunks: Buffer[] = [];
+    let status = 0;
+    let received: Record<string, string | string[] | undefined>;
+    let abort: ((reason: Error) => void) | undefined;
+    let late: Error | undefined;
+
+    function timeOut() {
+      late = new ConnectError("the operation timed out", Code.DeadlineExceeded);
+      reject(late);
+      abort?.(late);
+    }
+    const leftMs = Math.ceil(deadline - performance.now());
+    const timer = leftMs < 2 ** 31 ? setTimeout(timeOut, Math.max(1, leftMs)) : undefined;
+
+    pool.dispatch(
+      { method: "POST", path, headers, body },
+      {
+        onRequestStart(controller) {
+          abort = (reason) => controller.abort(reason);
+          if (late) abort(late);
+        },
+        onResponseStart(_controller, statusCode, responseHeaders) {
+          status = statusCode;
+          received = responseHeaders;
+        },
+        onResponseData: (_controller, chunk) => void chunks.push(chunk),
+        onResponseEnd() {
+          clearTimeout(timer);
+          const reply = { body: Buffer.concat(chunks), header: (name: string) => received[name]?.toString() };
+          if (status === 200 && received["content-type"] === "application/proto") resolve(reply);
+          else reject(errorOf(status, received, reply.body));
+        },
+        onResponseError(_controller, error) {
+          clearTimeout(timer);
+          const neverSent = abort === undefined;
+          reject(
+            new ConnectError(
+              error.message,
+              neverSent ? Code.Unavailable : Code.Aborted,
+              undefined,
+              undefined,
+              error,
+            ),
+          );
+        },
+      },
+    );
+  });
+
+function errorOf(status: number, headers: Record<string, unknown>, body: Buffer): unknown {
+  try {
+    const metadata = Object.entries(headers).map(([name, value]): [string, string] => [name, String(value)]);
+    return errorFromJsonBytes(body, metadata, new ConnectError(`HTTP ${status}`, codeFromHttpStatus(status)));
+  } catch (fallback) {
+    return fallback;
+  }
+}

@@ -1,0 +1,11 @@
+// The package's main module would load all of its fetch, and replace the dispatcher behind the program's own.
+
+declare module "undici/lib/dispatcher/pool.js" {
+  import { Pool } from "undici";
+  export default Pool;
+}
+
+declare module "undici/lib/dispatcher/agent.js" {
+  import { Agent } from "undici";
+  export default Agent;
+}

@@ -1,0 +1,108 @@
+import { setFlagsFromString } from "node:v8";
+import { Worker } from "node:worker_threads";
+import { type Connection, kyselyOver, type Result, type Store, unavailable } from "../store.js";
+import { lockDirectory, readyCluster } from "./directory.js";
+import type { Answer, Question } from "./thread.js";
+
+export async function openEmbedded(dataDir: string): Promise<Store> {
+  // Optimizing PostgreSQL's WebAssembly takes more memory than the database does.
+  setFlagsFromString("--liftoff-only");
+  const unlock = await lockDirectory(dataDir);
+  try {
+    const path = await readyCluster(dataDir, async (draft) => {
+      // On a thread of its own, whose end gives back all that initdb used.
+      const thread = startThread("./initdb.js", draft);
+      await thread.ready.finally(thread.end);
+    });
+    const thread = startThread("./thread.js", path);
+    await thread.ready.catch((error) => thread.end().then(() => Promise.reject(error)));
+    return storeOver(thread, unlock);
+  } catch (error) {
+    await unlock();
+    throw error;
+  }
+}
+
+/** A thread that answers one question at a time, and first says that it is ready. */
+function startThread(file: string, path: string) {
+  const worker = new Worker(new URL(file, import.meta.url), {
+    workerData: path,
+    // The process's own flags may be ones that a thread refuses.
+    execArgv: [],
+    resourceLimits: { maxYoungGenerationSizeMb: 4 },
+  });
+  let asker: { resolve(result: Result): void; reject(error: unknown): void };
+  let failure: Error | undefined;
+
+  const failed = new Promise<Error>((resolve) => {
+    function fail(cause: string) {
+      failure ??= new Error(`The embedded store at ${path} has stopped: ${cause}`);
+      resolve(failure);
+      asker.reject(failure);
+    }
+    worker.on("error", (error) => fail(error.message ?? JSON.stringify(error)));
+    worker.on("message", (answer: Answer) => {
+      if ("fatal" in answer) fail(answer.fatal);
+      else if ("error" in answer) asker.reject(Object.assign(new Error(), answer.error));
+      else asker.resolve(answer);
+    });
+  });
+  const answer = () =>
+    new Promise<Result>((resolve, reject) => {
+      asker = { resolve, reject };
+    });
+
+  return {
+    failed,
+    ready: answer(),
+    async ask(question: Question): Promise<Result> {
+      if (failure) throw unavailable(failure);
+      worker.postMessage(question);
+      return answer().catch((error) => Promise.reject(error === failure ? unavailable(error) : error));
+    },
+    end: () => worker.terminate(),
+  };
+}
+
+/** PGlite has one connection. Its users take turns, a whole transaction at a time. */
+function storeOver(thread: ReturnType<typeof startThread>, unlock: () => Promise<void>): Store {
+  let lastInLine = Promise.resolve();
+  let inLine = 0;
+  let closed = false;
+
+  async function connect(): Promise<Connection> {
+    if (closed) throw unavailable(new Error("The store is closed"));
+    const ahead = lastInLine;
+    let done: () => void;
+    lastInLine = new Promise((resolve) => {
+      done = resolve;
+    });
+    inLine++;
+    await ahead;
+    return {
+      query: (sql, parameters) => thread.ask({ sql, parameters }),
+      release() {
+        inLine--;
+        done();
+      },
+    };
+  }
+
+  const db = kyselyOver(connect);
+  return {
+    db,
+    bulk: db,
+    heartbeat: db,
+    shared: false,
+    failed: thread.failed,
+    poolStats: () => ({ total: 1, idle: inLine === 0 ? 1 : 0, waiting: Math.max(0, inLine - 1) }),
+    async close() {
+      closed = true;
+      await lastInLine;
+      // Every commit is on the disk already, so a close that fails loses nothing.
+      await thread.ask("close").catch(() => {});
+      await thread.end();
+      await unlock();
+    },
+  };
+}

@@ -1,0 +1,52 @@
+import type { Bcrypt } from "../../auth/passwords/bcrypt.js";
+import { MAX_PASSWORD_BYTES } from "../../auth/passwords/verifier.js";
+import { generateToken, looksLikeToken, MACHINE_PREFIX, storedToken } from "../../auth/tokens.js";
+import { invalid } from "../../core/errors.js";
+import { isStorable } from "../../core/text.js";
+import { doubtAbout, isBcryptHash } from "./hashes.js";
+
+const GENERATE = "__GENERATE_TOKEN__";
+const NEAR_GENERATE = /^[\W_]*gen[a-z]{2,7}[\W_]*tok[a-z]{1,3}[\W_]*$|^__[a-z]+(?:[_ -][a-z]+)*__$/i;
+
+/** A new credential: what to store, and what to tell its creator once. */
+export interface Secret {
+  stored: { tokenHash: string; tokenPrefix: string } | { passwordHash: string };
+  shown: { generatedToken?: string; warning?: string };
+}
+
+export function newToken(): Secret {
+  const generatedToken = generateToken(MACHINE_PREFIX);
+  return { stored: storedToken(generatedToken), shown: { generatedToken } };
+}
+
+/** The credential that a create asks for. */
+export async function readSecret(
+  { hashedKey, password }: { hashedKey: string; password?: string },
+  bcrypt: Bcrypt,
+): Promise<Secret> {
+  if (password !== undefined) {
+    if (hashedKey !== "") throw invalid("Send hashedKey or password, not both");
+    checkPassword(password, "password");
+    return { stored: { passwordHash: await bcrypt.hash(password) }, shown: {} };
+  }
+  if (hashedKey === "" || hashedKey === GENERATE) return newToken();
+  const trimmed = hashedKey.trim();
+  if (isBcryptHash(trimmed, "hashedKey")) return { stored: { passwordHash: trimmed }, shown: {} };
+  checkPassword(hashedKey, "hashedKey");
+  if (NEAR_GENERATE.test(trimmed)) throw invalid(`hashedKey must be exactly ${GENERATE} to generate a token`);
+  return { stored: { passwordHash: await bcrypt.hash(hashedKey) }, shown: { warning: doubtAbout(trimmed) } };
+}
+
+function checkPassword(password: string, field: string): void {
+  const bytes = Buffer.byteLength(password);
+  if (bytes < 8 || bytes > MAX_PASSWORD_BYTES) {
+    throw invalid(
+      `${field}: a password must be 8 to ${MAX_PASSWORD_BYTES} bytes of UTF-8, and this is ${bytes}`,
+    );
+  }
+  if (looksLikeToken(password.trim()))
+    throw invalid(
+      `${field} looks like a token, and could never be checked as a password. Tokens are generated`,
+    );
+  if (!isStorable(password)) throw invalid(`${field}: a password cannot hold a NUL or a lone surrogate`);
+}

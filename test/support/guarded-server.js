@@ -1,0 +1,16 @@
+// A server behind the middleware. Run as `node guarded-server.js CLIENT_OPTIONS REQUIREMENTS`; prints its address.
+import { createServer } from "node:http";
+import { createManagerClient, flushUsage, requireMachineUser } from "machine-manager/client";
+
+const [options, requirements] = process.argv.slice(2).map((text) => JSON.parse(text));
+const client = options && createManagerClient(options);
+const guard = client ? requireMachineUser(client, requirements) : (_request, _response, next) => next();
+
+const server = createServer((request, response) => guard(request, response, () => response.end("admitted")));
+server.listen({ port: 0, host: "127.0.0.1", backlog: 4096 }, () =>
+  console.log(`http://127.0.0.1:${server.address().port}`),
+);
+process.on("SIGTERM", async () => {
+  if (client) await flushUsage(client);
+  process.exit(0);
+});
