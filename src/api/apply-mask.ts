@@ -19,6 +19,7 @@ export function applyMask(changeable: Field[], request: Json, mask: FieldMask | 
   for (const field of changeable) {
     if (!changing.includes(field)) request[field.key] = field.list ? [] : undefined;
     else if (field.kind === "string") request[field.key] ??= "";
+    else if (field.kind === "int") request[field.key] ??= 0;
     else if (field.optional && !isSent(field)) throw invalid(`${field.name} cannot be cleared`);
   }
   return create(FieldMaskSchema, { paths: changing.map(({ desc }) => desc.name) });

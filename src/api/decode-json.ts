@@ -5,7 +5,7 @@ import { parseJsonText } from "../core/json-text.js";
 import { checkJson } from "../core/json-value.js";
 import { decodeText, quoteName } from "../core/text.js";
 import { parseTime } from "../core/timestamp.js";
-import { type Field, fieldNamed, fieldsOf, typeOf } from "./fields.js";
+import { type Field, fieldNamed, fieldsOf, mapItems, typeOf } from "./fields.js";
 
 // protobuf-es's own JSON errors quote the value, which may be a token. These name the field instead.
 
@@ -40,7 +40,7 @@ export function decodeJson(schema: DescMessage, json: Json, lenient: boolean): M
     if (value === null || value === undefined) continue;
     if (!field.list) message[field.key] = decodeValue(field, value, lenient);
     else if (Array.isArray(value))
-      message[field.key] = value.map((item) => decodeValue(field, item, lenient));
+      message[field.key] = mapItems(field, value, (item) => decodeValue(field, item, lenient));
     else throw invalid(`${field.name} must be an array`);
   }
   return message;
@@ -68,6 +68,9 @@ function decodeValue(field: Field, value: unknown, lenient: boolean): unknown {
       if (typeof number === "number" && (number | 0) === number) return number;
       throw invalid(`${name} must be a whole number, up to 2147483647`);
     }
+    case "count":
+      if (Number.isSafeInteger(value)) return BigInt(value as number);
+      throw invalid(`${name} must be a whole number`);
     case "timestamp":
       return timestampFromDate(parseTime(typeof value === "string" ? value : "", name));
     case "json":

@@ -10,10 +10,11 @@ import { formatTime } from "../core/timestamp.js";
 import type { Json } from "./decode-json.js";
 import { type Field, fieldsOf, type Kind, typeOf } from "./fields.js";
 
-const zeros: Partial<Record<Kind, unknown>> = { bool: false, int: 0 };
+const zeros: Partial<Record<Kind, unknown>> = { bool: false, int: 0, count: 0 };
 
-/** Whether REST and GraphQL write the field out even when it is empty. */
-export const isAlwaysPresent = ({ list, optional, kind }: Field) => list || (!optional && kind in zeros);
+/** Whether every REST and GraphQL reply has the field. */
+export const isAlwaysPresent = ({ list, optional, kind, rule }: Field) =>
+  list || (!optional && (rule.required || kind in zeros));
 
 /**
  * A reply as REST and GraphQL show it. `false`, `0` and `[]` are written out but empty strings are
@@ -25,13 +26,15 @@ export function encodeJson(schema: DescMessage, message: Json): Json {
     const value = message[field.key];
     if (field.list) json[field.name] = ((value ?? []) as unknown[]).map((item) => encodeValue(field, item));
     else if (value !== undefined && value !== "") json[field.name] = encodeValue(field, value);
-    else if (isAlwaysPresent(field)) json[field.name] = zeros[field.kind];
+    else if (!field.optional && field.kind in zeros) json[field.name] = zeros[field.kind];
   }
   return json;
 }
 
 function encodeValue(field: Field, value: unknown): unknown {
   switch (field.kind) {
+    case "count":
+      return Number(value);
     case "timestamp":
       return formatTime(timestampDate(value as Timestamp));
     case "json":

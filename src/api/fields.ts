@@ -1,8 +1,9 @@
 import { type DescField, type DescMessage, getOption, ScalarType } from "@bufbuild/protobuf";
 import { type FieldRule, rule } from "../../gen/manager/v1/options_pb.js";
+import { hasReason, invalid, messageOf } from "../core/errors.js";
 
 /** The types that a field, or each item of a list, may have. Every transport handles all of them. */
-export type Kind = "string" | "bool" | "int" | "timestamp" | "json" | "mask" | "message";
+export type Kind = "string" | "bool" | "int" | "count" | "timestamp" | "json" | "mask" | "message";
 
 export interface Field {
   desc: DescField;
@@ -21,6 +22,7 @@ const kinds: Record<string, Kind> = {
   [ScalarType.STRING]: "string",
   [ScalarType.BOOL]: "bool",
   [ScalarType.INT32]: "int",
+  [ScalarType.INT64]: "count",
   "google.protobuf.Timestamp": "timestamp",
   "google.protobuf.Value": "json",
   "google.protobuf.FieldMask": "mask",
@@ -46,6 +48,18 @@ export const mustBeSent = ({ rule, optional }: Field) => rule.required && !optio
 
 /** The type of a field whose kind is "message". */
 export const typeOf = ({ desc }: Field) => desc.message as DescMessage;
+
+/** Maps a list's items. An error in a message says which one it was. */
+export const mapItems = ({ name, kind }: Field, items: unknown[], map: (item: unknown) => unknown) =>
+  items.map((item, index) => {
+    try {
+      return map(item);
+    } catch (error) {
+      throw kind === "message" && hasReason(error, "INVALID_REQUEST")
+        ? invalid(`${name}[${index}]: ${messageOf(error)}`)
+        : error;
+    }
+  });
 
 export function checkSupported(message: DescMessage): void {
   if (known.has(message)) return;

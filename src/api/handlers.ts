@@ -1,10 +1,15 @@
 import type { DescService, Message, MessageInitShape, MessageShape } from "@bufbuild/protobuf";
 import type { Caller } from "../auth/caller.js";
+import type { Refusal } from "../auth/refusals.js";
 
 /** What a handler knows of its call besides the request. */
 export interface Call {
-  /** Already authenticated, and authorized for the RPC. */
-  readonly caller: Caller;
+  /** Already authenticated, and authorized for the RPC. A public RPC sets it if it verifies credentials itself. */
+  caller: Caller;
+  /** Why the caller was refused, for the log, the metrics and usage. */
+  refusal?: Refusal;
+  /** Response headers of a call that succeeds. */
+  headers?: Record<string, string>;
   /** A handler sets this when there was nothing to create, and REST answers 200. */
   existed?: boolean;
 }

@@ -5,7 +5,7 @@ import { checkJson } from "../core/json-value.js";
 import { isStorable, isUuid } from "../core/text.js";
 import { applyMask } from "./apply-mask.js";
 import type { Json } from "./decode-json.js";
-import { type Field, fieldsOf, typeOf } from "./fields.js";
+import { type Field, fieldsOf, mapItems, mustBeSent, typeOf } from "./fields.js";
 
 const MAX_TEXT = 200;
 const MAX_ITEMS = 100;
@@ -36,10 +36,12 @@ function requireIdRules(fields: Field[]): void {
 function checkFields(fields: Field[], values: Json): void {
   for (const field of fields) {
     const value = values[field.key];
+    if (value === undefined && mustBeSent(field)) throw invalid(`${field.name} is required`);
     if (value === undefined) continue;
     const maxItems = field.rule.maxItems || MAX_ITEMS;
     if (!Array.isArray(value)) values[field.key] = check(field, value);
-    else if (value.length <= maxItems) values[field.key] = value.map((item) => check(field, item));
+    else if (value.length <= maxItems)
+      values[field.key] = mapItems(field, value, (item) => check(field, item));
     else throw invalid(`${field.name} may hold ${maxItems} items at most`);
   }
 }
@@ -47,11 +49,17 @@ function checkFields(fields: Field[], values: Json): void {
 function check(field: Field, value: unknown): unknown {
   const { kind, name, desc } = field;
   if (kind === "string") return checkText(field, value as string);
-  if (kind === "int" && (value as number) < 0) throw invalid(`${name} cannot be negative`);
+  if (kind === "int") checkNumber(field, value as number);
   if (kind === "timestamp") checkTimestamp(name, value as Timestamp);
   if (kind === "json") checkJson(name, asJson(name, value as Value));
   if (kind === "message" && desc.message) checkFields(fieldsOf(desc.message), value as Json);
   return value;
+}
+
+function checkNumber({ name, rule }: Field, number: number): void {
+  if (rule.required && number < 1) throw invalid(`${name} must be 1 or more`);
+  if (number < 0) throw invalid(`${name} cannot be negative`);
+  if (rule.max > 0 && number > rule.max) throw invalid(`${name} may be ${rule.max} at most`);
 }
 
 function checkText({ name, rule, list }: Field, raw: string): string {

@@ -6,14 +6,19 @@ import type { Presented } from "./authorization-header.js";
 import { createCredentialCache } from "./cache.js";
 import type { Identity } from "./caller.js";
 import { findMachines, findOperators } from "./identities.js";
+import { createImportedKeys } from "./imported-keys.js";
 import { createLastUse } from "./last-use.js";
+import type { LogReader } from "./lease/lease.js";
 import { sharedLease } from "./lease/shared.js";
 import { soleLease } from "./lease/sole.js";
 import { createBcrypt } from "./passwords/bcrypt.js";
 import { couldBePassword, createPasswordVerifier } from "./passwords/verifier.js";
 import { createReceipts } from "./receipts.js";
-import { couldExist, hashToken, looksLikeToken, MACHINE_PREFIX } from "./tokens.js";
+import { type Refusal, refusal, unlessEnded } from "./refusals.js";
+import { causeOfUnknown, couldExist, hashToken, looksLikeToken, MACHINE_PREFIX } from "./tokens.js";
 import { usernameKey } from "./username.js";
+
+type Awaitable<T> = T | Promise<T>;
 
 export type Authenticator = Awaited<ReturnType<typeof createAuthenticator>>;
 
@@ -27,7 +32,18 @@ export async function createAuthenticator(options: {
   const { db } = store;
   const { secret } = await db.selectFrom("installation").select("secret").executeTakeFirstOrThrow();
   const cache = createCredentialCache(cacheSize);
-  const lease = store.shared ? sharedLease(store, cache, leaseMs, log) : soleLease(store, cache);
+  const imported = createImportedKeys(db);
+  const reader: LogReader = {
+    evict(subjects) {
+      cache.evict(subjects);
+      imported.hear(subjects);
+    },
+    clear() {
+      cache.clear();
+      imported.forget();
+    },
+  };
+  const lease = store.shared ? sharedLease(store, reader, leaseMs, log) : soleLease(store, reader);
   const bcrypt = createBcrypt();
   const lastUse = createLastUse(db, log);
   const verifyPassword = createPasswordVerifier({ db, cache, bcrypt, max: cacheSize });
@@ -36,17 +52,43 @@ export async function createAuthenticator(options: {
   const operators = batched((hashes: string[]) => findOperators(db, hashes));
   const salt = randomBytes(16).toString("hex");
 
-  function byToken(token: string) {
-    const hash = hashToken(token);
-    const cached = cache.get(hash);
-    if (cached || !couldExist(token)) return cached;
-    const find = token.startsWith(MACHINE_PREFIX) ? machines : operators;
-    return cache.fill(hash, async () => (await find(hash)).get(hash));
+  async function lookUp(token: string, hash: string): Promise<Identity | undefined> {
+    const isOurs = looksLikeToken(token) && couldExist(token);
+    if (isOurs && token.startsWith(MACHINE_PREFIX)) return (await machines(hash)).get(hash);
+    const operator = isOurs ? (await operators(hash)).get(hash) : undefined;
+    return operator ?? ((await imported.mayHold(hash)) ? (await machines(hash)).get(hash) : undefined);
   }
 
-  function byPassword(username: string, password: string) {
-    if (!couldBePassword(username, password)) return undefined;
-    const key = hashToken(`${salt}${username}\0${password}`);
+  function byToken(token: string): Awaitable<Identity | Refusal> {
+    const hash = hashToken(token);
+    return (
+      cache.get(hash) ??
+      cache
+        .fill(hash, () => lookUp(token, hash))
+        .then((identity) => (identity ? unlessEnded(identity) : refusal(causeOfUnknown(token))))
+    );
+  }
+
+  /** Text of no shape of ours that comes with a username is an imported key, or else a password. */
+  async function byKeyOrPassword(username: string, secret: string): Promise<Identity | Refusal> {
+    const key = hashToken(`${salt}${username}\0${secret}`);
+    const token = secret.trim();
+    if (token !== "" && !imported.areNone() && !cache.has(key)) {
+      const hash = hashToken(token);
+      const found = cache.has(hash) || (await imported.mayHold(hash)) ? await byToken(token) : undefined;
+      if (found?.type === "machine_user" && !isAnotherUser(found, username)) return found;
+      // The same text may be one machine user's key and another's password.
+      if (found && (found.type !== "refusal" || found.of)) {
+        const asPassword = await byPassword(key, username, secret);
+        if (asPassword.type !== "refusal" || asPassword.cause === "throttled") return asPassword;
+        return found.type === "refusal" ? found : refusal("wrong_username", found);
+      }
+    }
+    return byPassword(key, username, secret);
+  }
+
+  function byPassword(key: string, username: string, password: string): Awaitable<Identity | Refusal> {
+    if (!couldBePassword(username, password)) return refusal("malformed");
     return cache.get(key) ?? verifyPassword(key, username, password);
   }
 
@@ -57,20 +99,19 @@ export async function createAuthenticator(options: {
     lastUse,
     receipts: createReceipts(secret),
 
-    /** Whose credentials these are; undefined if they are not good. Throws when it cannot tell. */
-    async verify({ username, secret }: Presented): Promise<Identity | undefined> {
+    /** Whose credentials these are, or why they are not good. Throws when it cannot tell. */
+    async verify({ username, secret }: Presented): Promise<Identity | Refusal> {
       if (!lease.isHeld()) await lease.renew();
 
-      let identity: Identity | undefined;
       const token = secret.trim();
-      if (looksLikeToken(token)) {
-        identity = await byToken(token);
-        if (username !== undefined && isAnotherUser(identity, username)) return undefined;
-      } else if (username !== undefined) {
-        identity = await byPassword(usernameKey(username), secret);
-      }
-      if (identity) lastUse.note(identity);
-      return identity;
+      const isToken = username === undefined || looksLikeToken(token);
+      if (isToken && token === "") return refusal("malformed");
+      const verdict = await (isToken ? byToken(token) : byKeyOrPassword(usernameKey(username), secret));
+      if (verdict.type === "refusal") return verdict;
+      if (username !== undefined && isAnotherUser(verdict, username))
+        return refusal("wrong_username", verdict);
+      lastUse.note(verdict);
+      return verdict;
     },
 
     async stop(): Promise<void> {
@@ -79,7 +120,7 @@ export async function createAuthenticator(options: {
   };
 }
 
-const isAnotherUser = (identity: Identity | undefined, username: string) =>
-  identity?.type === "machine_user" &&
+const isAnotherUser = (identity: Identity, username: string) =>
+  identity.type === "machine_user" &&
   identity.username !== username &&
   usernameKey(identity.username) !== usernameKey(username);

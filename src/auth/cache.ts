@@ -17,6 +17,7 @@ export function createCredentialCache(max: number) {
   return {
     stats,
     size: () => entries.size,
+    has: (key: string) => entries.has(key),
 
     get(key: string): Identity | undefined {
       const identity = entries.get(key);
@@ -28,12 +29,11 @@ export function createCredentialCache(max: number) {
       return undefined;
     },
 
-    /** Looks a credential up and keeps it, unless an eviction came between: the answer may predate that. */
+    /** Looks a credential up and keeps a good one, unless an eviction came between: the answer may predate that. */
     async fill(key: string, lookUp: () => Promise<Identity | undefined>): Promise<Identity | undefined> {
       const before = evictions;
       const identity = await lookUp();
-      if (!identity || !(identity.expiresAt > Date.now())) return undefined;
-      if (evictions === before) {
+      if (identity && identity.expiresAt > Date.now() && evictions === before) {
         entries.set(key, identity);
         identity.isCached = true;
       }

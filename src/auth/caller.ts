@@ -1,3 +1,4 @@
+import type { RateLimit } from "../../gen/manager/v1/machine_user_pb.js";
 import { ApiError } from "../core/errors.js";
 import { equalsIfGiven } from "../db/filters.js";
 import type { Role } from "../db/tables.js";
@@ -22,6 +23,8 @@ export interface Machine extends Authenticated {
   /** Whether another tenant's name differs in case alone. Looked up when it first matters. */
   tenantHasNamesake?: boolean;
   scopes: string[];
+  enabled: boolean;
+  rateLimit: RateLimit | undefined;
 }
 
 /** The holder of a personal access token. */

@@ -35,6 +35,17 @@ export function couldExist(token: string): boolean {
   );
 }
 
+/** The shortest imported key that a fast hash can protect, if it is random. */
+export const MIN_KEY_LENGTH = 20;
+
+/** Why a token that is not stored is refused: "unknown" if one of its shape could be. */
+export function causeOfUnknown(token: string): "unknown" | "malformed" {
+  const hasShape = looksLikeToken(token)
+    ? couldExist(token)
+    : token.length >= MIN_KEY_LENGTH && !/\s/.test(token);
+  return hasShape ? "unknown" : "malformed";
+}
+
 /** A slow hash would add nothing to 256 random bits. */
 export const hashToken = (token: string) => hash("sha256", token, "base64url");
 

@@ -1,4 +1,5 @@
 import { readFile } from "node:fs/promises";
+import { buffer } from "node:stream/consumers";
 import { fromJson, type JsonValue } from "@bufbuild/protobuf";
 import { type Timestamp, timestampFromDate, type Value, ValueSchema } from "@bufbuild/protobuf/wkt";
 import { type Command, Option } from "commander";
@@ -7,23 +8,43 @@ import { invalid } from "../core/errors.js";
 import { parseJsonText } from "../core/json-text.js";
 import { checkJson } from "../core/json-value.js";
 import { decodeText } from "../core/text.js";
-import { parseTime } from "../core/timestamp.js";
+import { formatTime, parseTime } from "../core/timestamp.js";
 import { flagOf, type SettingName } from "../server/read-settings.js";
 import { definitions } from "../server/settings.js";
-import { readStandardInput } from "./prompt.js";
+import { tell } from "./output.js";
 
-/** A time, or a duration from now (`direction` 1) or ago (-1). */
+/** A time, a day, or a duration from now (`direction` 1) or ago (-1). */
 export function timeOf(text: string | undefined, flag: string, direction = 1): Timestamp | undefined {
   if (text === undefined) return undefined;
   const ms = parseDuration(text);
-  return timestampFromDate(
-    ms === undefined ? parseTime(text, `${flag}, if not a duration like 30d,`) : fromNow(direction * ms),
+  if (ms !== undefined) return timestampFromDate(fromNow(direction * ms));
+  const isDay = /^\d{4}-\d\d-\d\d$/.test(text);
+  const time = parseTime(
+    isDay ? `${text}T00:00:00Z` : text,
+    `${flag}, if not a duration like 30d or a day like 2030-01-31,`,
   );
+  if (isDay) tell(`${flag} ${text} is taken as ${formatTime(time)}, the start of that day in UTC.`);
+  return timestampFromDate(time);
 }
+
+export interface Period {
+  since?: string;
+  until?: string;
+}
+
+export const withPeriod = (command: Command) =>
+  command
+    .option("--since <when>", "a time, a day, or a duration ago such as 24h")
+    .option("--until <when>", "a time, a day, or a duration ago");
+
+export const periodOf = ({ since, until }: Period) => ({
+  since: timeOf(since, "--since", -1),
+  until: timeOf(until, "--until", -1),
+});
 
 export const EXPIRES = [
   "--expires <when>",
-  "a duration such as 90d, a time such as 2030-01-31T09:00:00Z, or never",
+  "a duration such as 90d, a day, a time such as 2030-01-31T09:00:00Z, or never",
 ] as const;
 
 export const expiryOf = (text: string | undefined) =>
@@ -35,18 +56,49 @@ export function secondsOf(text: string): number {
   return Math.ceil(ms / 1000);
 }
 
-export function countOf(text: string): number {
+export const countFor = (flag: string) => (text: string) => {
   if (/^[1-9]\d{0,8}$/.test(text)) return Number(text);
-  throw invalid("--limit must be a whole number above 0");
+  throw invalid(`${flag} must be a whole number above 0`);
+};
+
+export const countOf = countFor("--limit");
+
+export const RATE_LIMIT = [
+  "--rate-limit <limit>",
+  "requests in each window, such as 100/1m or 5000/1d, or none",
+] as const;
+
+export function rateLimitOf(text: string | undefined) {
+  if (text === undefined || text === "none") return undefined;
+  const [, requests, window = ""] = /^([1-9]\d{0,9})\/(\w+)$/.exec(text) ?? [];
+  const seconds = (parseDuration(window) ?? parseDuration(`1${window}`) ?? 0) / 1000;
+  if (Number(requests) < 2 ** 31 && seconds > 0 && (seconds | 0) === seconds)
+    return { requests: Number(requests), windowSeconds: seconds };
+  throw invalid("--rate-limit must look like 100/1m, with a window of whole seconds, or be none");
 }
 
 /** For an option that may be given more than once. An empty value gives an empty list. */
 export const collect = (value: string, earlier: string[] = []) =>
   value === "" ? earlier : [...earlier, value];
 
+/** No scope holds a comma. */
+export const collectScopes = (value: string, earlier: string[] = []) => [
+  ...earlier,
+  ...value
+    .split(",")
+    .map((scope) => scope.trim())
+    .filter(Boolean),
+];
+
 export async function readTextFile(path: string): Promise<string> {
-  const text = path === "-" ? await readStandardInput() : decodeText(await readFile(path), path);
-  if (text.trim() === "") throw invalid(`${path === "-" ? "Standard input" : path}: the file is empty`);
+  const name = path === "-" ? "Standard input" : path;
+  const bytes = await (path === "-" ? buffer(process.stdin) : readFile(path));
+  if (["504b03", "d0cf11", "1f8b08"].includes(bytes.toString("hex", 0, 3)))
+    throw invalid(`${name} is a workbook or an archive, not text. Unpack it, or save it as CSV`);
+  const text = decodeText(bytes, name);
+  if (text.trim() === "") throw invalid(`${name}: the file is empty`);
+  if (/^(.\0){3}|^(\0.){3}/s.test(text))
+    throw invalid(`${name} is UTF-16 without a byte-order mark. Save it as UTF-8`);
   return text;
 }
 

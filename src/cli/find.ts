@@ -1,5 +1,6 @@
 import type { ManagerClient } from "../client/index.js";
 import { ApiError, invalid } from "../core/errors.js";
+import { nearest } from "../core/nearest.js";
 import { isUuid } from "../core/text.js";
 import { allPages } from "./pages.js";
 
@@ -13,11 +14,31 @@ function exactFirst(name: string, matches: Match[]): Match[] {
 
 /** Turns names into ids. An id passes through without a call. */
 export function createFinder(client: ManagerClient, chosenTenant: string | undefined) {
-  const idOf = async (what: string, name: string, search: () => Promise<Match[]>) => {
+  /** Names that a mistyped one may have been meant for: those on the first page of each list. */
+  const page = { pageSize: 1000 };
+  const inTenant = async () => ({ ...page, tenantId: await current() });
+  const namesOf = (matches: Match[]) => matches.map(({ name }) => name);
+  const known = {
+    tenant: async () => namesOf((await client.tenants.listTenants(page)).tenants),
+    "machine user": async () =>
+      (await client.machineUsers.listMachineUsers(await inTenant())).machineUsers.map(
+        ({ username }) => username,
+      ),
+    token: async () => namesOf(await tokens()),
+    backend: async () => namesOf((await client.backends.listBackends(await inTenant())).backends),
+    trigger: async () => namesOf((await client.triggers.listTriggers(await inTenant())).triggers),
+  };
+
+  const idOf = async (
+    what: keyof typeof known,
+    name: string,
+    search: () => Promise<Match[]>,
+  ): Promise<string> => {
     if (isUuid(name)) return name.toLowerCase();
     // An empty filter would match everything.
     if (name.trim() === "") throw invalid(`The ${what}'s name is empty`);
-    return onlyMatch(what, name, await search());
+    const matches = await search();
+    return onlyMatch(what, name, matches, matches.length > 0 ? [] : await known[what]());
   };
 
   const credentialsOf = (machineUserId: string) =>
@@ -65,7 +86,7 @@ export function createFinder(client: ManagerClient, chosenTenant: string | undef
       const matches = all.filter(
         (each) => name !== "" && [each.id, each.name, each.tokenPrefix].includes(name),
       );
-      return onlyMatch("credential", name, matches);
+      return onlyMatch("credential", name, matches, namesOf(all).filter(Boolean));
     },
 
     tokens,
@@ -91,9 +112,14 @@ export function createFinder(client: ManagerClient, chosenTenant: string | undef
   };
 }
 
-function onlyMatch(what: string, name: string, matches: Match[]): string {
+function onlyMatch(what: string, name: string, matches: Match[], known: string[]): string {
   const shown = name.replace(/^((muser|pfy)_.{6}).+/s, "$1…");
-  if (!matches[0]) throw new ApiError("NOT_FOUND", `There is no ${what} "${shown}"`);
+  const meant = nearest(name.slice(0, 200), known, name.length > 5 ? 2 : 1);
+  if (!matches[0])
+    throw new ApiError(
+      "NOT_FOUND",
+      `There is no ${what} "${shown}"${meant ? `. Did you mean "${meant}"?` : ""}`,
+    );
   if (matches.length === 1) return matches[0].id;
   throw invalid(`More than one ${what} is "${shown}". Give an id: ${matches.map(({ id }) => id).join(", ")}`);
 }

@@ -4,12 +4,18 @@ import { VERSION } from "../core/version.js";
 import { addAudit } from "./commands/audit.js";
 import { addBackend } from "./commands/backend.js";
 import { addBackup } from "./commands/backup.js";
+import { addCompletion } from "./commands/completion.js";
+import { addConsole } from "./commands/console.js";
+import { addCredential } from "./commands/credential.js";
+import { addDelivery } from "./commands/delivery.js";
 import { addListen } from "./commands/listen.js";
 import { addMachineUser } from "./commands/machine-user.js";
 import { addServe } from "./commands/serve.js";
 import { addTenant } from "./commands/tenant.js";
 import { addToken } from "./commands/token.js";
 import { addTrigger } from "./commands/trigger.js";
+import { addUsage } from "./commands/usage.js";
+import { addWhoami } from "./commands/whoami.js";
 import { EXIT_CODES_HELP, report } from "./failure.js";
 
 const program = new Command("manager")
@@ -30,7 +36,7 @@ const program = new Command("manager")
     "holds the embedded store and admin-token (default: ./data, env: MANAGER_DATA_DIR)",
   )
   .option("--json", "print JSON instead of a table")
-  .option("-y, --yes", "do not ask before a delete")
+  .option("-y, --yes", "do not ask before deleting, revoking or cancelling")
   .configureHelp({ showGlobalOptions: true })
   .showHelpAfterError("Add --help for usage.")
   .addHelpText("after", EXIT_CODES_HELP)
@@ -41,12 +47,18 @@ for (const add of [
   addServe,
   addTenant,
   addMachineUser,
+  addCredential,
+  addUsage,
   addToken,
   addBackend,
   addTrigger,
+  addDelivery,
   addListen,
   addAudit,
   addBackup,
+  addConsole,
+  addWhoami,
+  addCompletion,
 ]) {
   add(program);
 }

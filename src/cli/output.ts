@@ -1,6 +1,9 @@
 import type { DescMessage } from "@bufbuild/protobuf";
+import { type RateLimit, RateLimitSchema } from "../../gen/manager/v1/machine_user_pb.js";
 import type { Json } from "../api/decode-json.js";
 import { encodeJson } from "../api/encode-json.js";
+import { formatLimit } from "../core/duration.js";
+import { layOutRecord, layOutTable } from "./table.js";
 
 /** Spells out control and direction characters, so that users' text cannot drive the terminal. Valid in JSON too. */
 export const printable = (text: string) =>
@@ -24,17 +27,20 @@ function cell(value: unknown): string {
   return printable(typeof value === "object" ? JSON.stringify(value) : String(value ?? "-"));
 }
 
-function printGrid(grid: string[][]): void {
-  const widthOf = (column: number) =>
-    grid.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), 0);
-  const widths = (grid[0] ?? []).map((_, column) => widthOf(column));
-  const line = (row: string[]) => row.map((text, column) => text.padEnd(widths[column] ?? 0)).join("  ");
-  print(grid.map((row) => line(row).trimEnd()).join("\n"));
-}
+/** Output that is piped stays whole. */
+const room = () => (process.stdout.isTTY && process.stdout.columns) || undefined;
+
+export const printRecord = (record: Json) =>
+  print(
+    layOutRecord(
+      Object.entries(record).flatMap(([name, value]) => (value === undefined ? [] : [[name, cell(value)]])),
+      room(),
+    ),
+  );
 
 export function printTable(rows: Json[], columns: string[]): void {
   const heading = columns.map((name) => name.replace(/[A-Z]/g, " $&").toUpperCase());
-  printGrid([heading, ...rows.map((row) => columns.map((name) => cell(row[name])))]);
+  print(layOutTable([heading, ...rows.map((row) => columns.map((name) => cell(row[name])))], room()));
 }
 
 /** Shows replies as tables, or as the JSON that REST gives. */
@@ -45,7 +51,7 @@ export function createOutput(asJson: boolean) {
     one(schema: DescMessage, message: Json = {}): void {
       const json = encodeJson(schema, message);
       if (asJson) printJson(json);
-      else printGrid(flatten(schema, json));
+      else print(layOutRecord(flatten(schema, json), room()));
     },
 
     list(schema: DescMessage, messages: Json[], columns: string[]): void {
@@ -72,6 +78,7 @@ const flatten = (schema: DescMessage, json: Json): string[][] =>
   schema.fields.flatMap(({ jsonName, message, fieldKind }) => {
     const value = json[jsonName];
     if (value === undefined) return [];
+    if (message === RateLimitSchema) return [[jsonName, formatLimit(value as RateLimit)]];
     const isResource = fieldKind === "message" && message.file === schema.file;
     return isResource ? flatten(message, value as Json) : [[jsonName, cell(value)]];
   });

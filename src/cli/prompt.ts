@@ -30,7 +30,16 @@ export async function confirm(action: string): Promise<void> {
   if (!/^y(es)?$/i.test(answer.trim())) throw new Error("Cancelled");
 }
 
-export const readStandardInput = async () => decodeText(await buffer(process.stdin), "Standard input");
+const readStandardInput = async () => decodeText(await buffer(process.stdin), "Standard input");
+
+/** A token or key, from a prompt or standard input. Never from an argument, which `ps` and the shell's history show. */
+export async function readToken(what = "Token"): Promise<string> {
+  const token = (
+    process.stdin.isTTY ? await ask(`${what}: `, { hidden: true }) : await readStandardInput()
+  ).trim();
+  if (token === "") throw invalid(`Give the ${what.toLowerCase()} on standard input`);
+  return token;
+}
 
 /** From a prompt, or from standard input less its final line break. Never from an argument, which `ps` shows. */
 export async function readPassword(): Promise<string> {

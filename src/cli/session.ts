@@ -48,6 +48,8 @@ async function connect(options: GlobalOptions) {
   return {
     baseUrl,
     client,
+    /** Asks, unless `--yes` was given. */
+    confirm: async (action: string) => options.yes || confirm(action),
     output,
     find: createFinder(client, options.tenant),
     /** Asks first, unless `--yes` was given. */

@@ -6,11 +6,13 @@ import { AuditService } from "../../gen/manager/v1/audit_pb.js";
 import { AuthService } from "../../gen/manager/v1/auth_pb.js";
 import { BackendService } from "../../gen/manager/v1/backend_pb.js";
 import { CredentialService } from "../../gen/manager/v1/credential_pb.js";
+import { DeliveryService } from "../../gen/manager/v1/delivery_pb.js";
 import { ErrorDetailSchema, ErrorReason } from "../../gen/manager/v1/errors_pb.js";
 import { ExecutionService } from "../../gen/manager/v1/execution_pb.js";
 import { MachineUserService } from "../../gen/manager/v1/machine_user_pb.js";
 import { TenantService } from "../../gen/manager/v1/tenant_pb.js";
 import { TriggerService } from "../../gen/manager/v1/trigger_pb.js";
+import { UsageService } from "../../gen/manager/v1/usage_pb.js";
 import { createProxyCache, type ProxyCache } from "./cache.js";
 import { type Lane, transportLane, undiciLane } from "./lane.js";
 import { retrying } from "./retry.js";
@@ -88,6 +90,8 @@ export function createManagerClient(options: ClientOptions) {
     backends: createClient(BackendService, transport),
     triggers: createClient(TriggerService, transport),
     executions: createClient(ExecutionService, transport),
+    deliveries: createClient(DeliveryService, transport),
+    usage: createClient(UsageService, transport),
     audit: createClient(AuditService, transport),
   };
 }

@@ -31,7 +31,7 @@ export function requireMachineUser(client: ManagerClient, options: GuardOptions 
 
   return async (request: IncomingMessage, response: ServerResponse, next: () => void): Promise<void> => {
     const verdict = verdictOn(request);
-    const { identity, refusal } = verdict instanceof Promise ? await verdict : verdict;
+    const { identity, refusal, headers: ofLimit } = verdict instanceof Promise ? await verdict : verdict;
     if (refusal) {
       const { headers, ...body } = refusal;
       response
@@ -44,6 +44,7 @@ export function requireMachineUser(client: ManagerClient, options: GuardOptions 
     for (const name in request.headers)
       if (name.includes("_") && name.replaceAll("_", "-") in headers) delete request.headers[name];
     Object.assign(request.headers, headers);
+    for (const name in ofLimit) response.setHeader(name, ofLimit[name] as string);
     request.identity = identity;
     next();
   };

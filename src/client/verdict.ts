@@ -33,8 +33,29 @@ export function refuse(code: keyof typeof refusals, header: Header = () => undef
   const headers: Refusal["headers"] = {};
   if (status === 401) headers["www-authenticate"] = MACHINE_CHALLENGE;
   if (status > 403) headers["retry-after"] = header("retry-after") ?? "1";
-  return { refusal: { status, code, error, headers } };
+  // The operator finds the cause in Manager's log by this id.
+  const requestId = header("x-request-id");
+  if (requestId) headers["x-request-id"] = requestId;
+  const limits = limitHeaders(header);
+  return {
+    refusal: {
+      status,
+      code,
+      error: limits ? "Rate limit exceeded" : error,
+      headers: { ...headers, ...limits },
+    },
+  };
 }
+
+const limitHeaders = (header: Header) =>
+  header("x-ratelimit-limit")
+    ? Object.fromEntries(
+        ["limit", "remaining", "reset"].map((part) => [
+          `x-ratelimit-${part}`,
+          header(`x-ratelimit-${part}`) ?? "",
+        ]),
+      )
+    : undefined;
 
 /** Turns an Authorization header into an identity. It never throws, and admits only on Manager's word. */
 export async function authenticate(
@@ -88,10 +109,11 @@ async function ask(
   };
   const askedAt = performance.now();
   try {
-    const { message } = await lane(AuthService.method.getIdentity, request, { authorization });
+    const { message, header } = await lane(AuthService.method.getIdentity, request, { authorization });
     // An empty 200 from something that is not Manager decodes as an empty identity.
     if (!message.machineUserId) return refuse("UNAVAILABLE");
-    if (!message.cacheTerms) return { identity: message };
+    const headers = limitHeaders(header);
+    if (!message.cacheTerms) return headers ? { identity: message, headers } : { identity: message };
     cache?.keep(authorization, requirements, message, message.cacheTerms, askedAt);
     return { identity: copyOf(message) };
   } catch (error) {

@@ -14,3 +14,12 @@ export function parseDuration(text: string): number | undefined {
 }
 
 export const fromNow = (ms: number) => new Date(Date.now() + ms);
+
+/** In the largest unit that is exact, such as "90m". */
+export function formatDuration(ms: number): string {
+  const [unit, size] = Object.entries(units).findLast(([, each]) => ms % each === 0) ?? ["ms", 1];
+  return `${ms / size}${unit}`;
+}
+
+export const formatLimit = ({ requests, windowSeconds }: { requests: number; windowSeconds: number }) =>
+  `${requests}/${formatDuration(windowSeconds * SECOND)}`;

@@ -60,6 +60,11 @@ export const methodNotAllowed = (allowed: string[]) =>
     headers: { allow: allowed.join(", ") },
   });
 
+export const rateLimited = (message: string, waitMs: number, headers?: Record<string, string>) =>
+  new ApiError("RATE_LIMITED", message, {
+    headers: { ...headers, "retry-after": String(Math.max(1, Math.ceil(waitMs / 1000))) },
+  });
+
 export const deadlineExceeded = () => new ApiError("DEADLINE_EXCEEDED", "The call's deadline has passed");
 
 export const hasReason = (thrown: unknown, reason: Reason) =>

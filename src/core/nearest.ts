@@ -1,15 +1,18 @@
-/** The fewest insertions, deletions and changes that turn one text into another. */
+/** The fewest insertions, deletions, changes and swaps of neighbours that turn one text into another. */
 function distance(from: string, to: string): number {
-  let above = Array.from({ length: to.length + 1 }, (_, column) => column);
-  for (let line = 0; line < from.length; line++) {
-    const row = [line + 1];
-    for (let column = 0; column < to.length; column++) {
-      const [diagonal = 0, up = 0] = above.slice(column);
-      row.push(Math.min(diagonal + Number(from[line] !== to[column]), up + 1, (row[column] ?? 0) + 1));
+  const rows = [Array.from({ length: to.length + 1 }, (_, column) => column)];
+  const at = (line: number, column: number) => rows[line]?.[column] ?? Number.POSITIVE_INFINITY;
+  for (let line = 1; line <= from.length; line++) {
+    const row = [line];
+    rows.push(row);
+    for (let column = 1; column <= to.length; column++) {
+      const isSwap = from[line - 1] === to[column - 2] && from[line - 2] === to[column - 1];
+      const changed = at(line - 1, column - 1) + Number(from[line - 1] !== to[column - 1]);
+      const swapped = isSwap ? at(line - 2, column - 2) + 1 : changed;
+      row.push(Math.min(changed, swapped, at(line - 1, column) + 1, at(line, column - 1) + 1));
     }
-    above = row;
   }
-  return above[to.length] ?? 0;
+  return at(from.length, to.length);
 }
 
 /** The known word that a word is most like, in any case, if one is within `limit` slips. */

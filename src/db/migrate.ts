@@ -7,11 +7,13 @@ import { credentials } from "./migrations/001-credentials.js";
 import { triggers } from "./migrations/002-triggers.js";
 import { namesAndQueue } from "./migrations/003-names-and-queue.js";
 import { leases } from "./migrations/004-leases.js";
+import { limitsAndUsage } from "./migrations/005-limits-and-usage.js";
+import { recovery } from "./migrations/006-recovery.js";
 import { sqlState } from "./store.js";
 import type { Db } from "./tables.js";
 
 /** Append only: a released migration is never edited. */
-const migrations = [credentials, triggers, namesAndQueue, leases];
+const migrations = [credentials, triggers, namesAndQueue, leases, limitsAndUsage, recovery];
 
 export const SCHEMA_VERSION = migrations.length;
 

@@ -17,6 +17,10 @@ export const BACKED_UP = [
   "executions",
   "deliveries",
   "attempts",
+  "departed_backends",
+  "rate_windows",
+  "usage",
+  "tenant_usage",
 ];
 
 /** The tables that a restore starts afresh. */
@@ -34,6 +38,15 @@ interface Resource {
   createdAt: Generated<Date>;
 }
 
+/** pg reads a bigint as text and PGlite as a number. */
+export type Int8 = string | number;
+
+export interface Counts<Count = number> {
+  admitted: Count;
+  limited: Count;
+  refused: Count;
+}
+
 export interface Tables {
   migrations: { version: number };
   tenants: Resource & { name: string };
@@ -45,13 +58,19 @@ export interface Tables {
     enabled: Generated<boolean>;
     scopes: Generated<string[]>;
     expiresAt: Date | null;
+    rateLimitRequests: number | null;
+    rateLimitSeconds: number | null;
   };
+  rateWindows: { machineUserId: string; used: Generated<Int8>; takenAt: Generated<Date> };
+  usage: Counts<Int8> & { machineUserId: string; tenantId: string; start: Date };
+  tenantUsage: Counts<Int8> & { tenantId: string; start: Date };
   credentials: Resource & {
     machineUserId: string;
     name: Generated<string>;
     tokenHash: string | null;
     tokenPrefix: string | null;
     passwordHash: string | null;
+    importedAt: Date | null;
     expiresAt: Date | null;
     lastUsedAt: Date | null;
   };
@@ -64,10 +83,9 @@ export interface Tables {
     expiresAt: Date | null;
     lastUsedAt: Date | null;
   };
-  /** pg reads a bigint as text and PGlite as a number. */
-  revocationCounter: { last: string | number };
-  revocations: { seq: string | number; subject: string };
-  replicas: { id: string; seen: string | number; heldUntil: Date; beat: string | number };
+  revocationCounter: { last: Int8 };
+  revocations: { seq: Int8; subject: string };
+  replicas: { id: string; seen: Int8; heldUntil: Date; beat: Int8 };
   installation: { secret: string };
   auditEvents: Resource & {
     tenantId: string | null;
@@ -90,6 +108,14 @@ export interface Tables {
     secret: string;
     previousSecret: string | null;
     previousSecretEndsAt: Date | null;
+    callbackToken: string | null;
+    failingSince: Date | null;
+  };
+  departedBackends: {
+    machineUserId: string;
+    name: string;
+    id: string;
+    disabledReason: "gone" | "operator" | null;
   };
   triggers: Resource & {
     tenantId: string;
@@ -102,6 +128,8 @@ export interface Tables {
     backendIds: string[];
     enabled: boolean;
     nextRunAt: Date | null;
+    maxAttempts: number;
+    skipIfPending: boolean;
   };
   executions: Resource & {
     triggerId: string;
@@ -122,6 +150,7 @@ export interface Tables {
     attemptCount: number;
     nextAttemptAt: Date | null;
     takenUntil: Date | null;
+    cancelled: Generated<boolean>;
   };
   attempts: {
     deliveryId: string;

@@ -23,17 +23,23 @@ function describeError(error: unknown): unknown {
   return { message, code, stack };
 }
 
-/** A line for each call, with nothing that the client wrote but its request id. */
-export function logCall(log: Logger, { rpc, protocol, requestId, caller, error, ms }: Finished): void {
+/** What every call's line has: nothing that the client wrote but its request id. */
+export const lineOf = ({ requestId, rpc, protocol, error, ms }: Partial<Finished>) => ({
+  requestId,
+  rpc: rpc?.name,
+  protocol,
+  outcome: error?.reason ?? (rpc && "OK"),
+  ms: ms && Math.round(ms * 10) / 10,
+});
+
+/** A line for a call whose caller was not refused. */
+export function logCall(log: Logger, call: Finished): void {
+  const { rpc, caller, error } = call;
   const isCheck = rpc.method.parent === AuthService;
   const level = error?.reason === "INTERNAL" ? "error" : isCheck && !error ? "debug" : "info";
   if (level === "debug" && log.levelVal > 20) return;
   const line = {
-    requestId,
-    rpc: rpc.name,
-    protocol,
-    outcome: error?.reason ?? "OK",
-    ms: Math.round(ms * 10) / 10,
+    ...lineOf(call),
     callerId: caller?.id,
     // In an outage every call has a cause, and its stack would add nothing.
     err: level === "error" ? error?.cause : error?.cause && messageOf(error.cause),

@@ -1,12 +1,16 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
 import type { Authenticator } from "../auth/authenticator.js";
+import { CAUSES, type Cause } from "../auth/refusals.js";
 import { taskFailures } from "../core/repeat.js";
 import type { Store } from "../db/store.js";
+import type { UsageMeter } from "../features/usage/meter.js";
 import type { Finished } from "../transport/call.js";
 import { createCallHistogram } from "./call-histogram.js";
 
+export type Metrics = ReturnType<typeof createMetrics>;
+
 /** Every label takes its values from a fixed set: no tenant, user or path. */
-export function createMetrics(store: Store, { cache, lease, bcrypt }: Authenticator) {
+export function createMetrics(store: Store, { cache, lease, bcrypt }: Authenticator, usage: UsageMeter) {
   const registry = new Registry();
   const registers = [registry];
   collectDefaultMetrics({ register: registry });
@@ -55,6 +59,19 @@ export function createMetrics(store: Store, { cache, lease, bcrypt }: Authentica
     },
   });
 
+  counter(
+    "manager_usage_unattributed_total",
+    "Checks that were counted for their tenant but, for lack of room, not for their machine user.",
+    () => usage.stats.unattributed,
+  );
+  const refusals = new Counter({
+    name: "manager_refusals_total",
+    help: "Callers that were refused, by cause.",
+    labelNames: ["cause"],
+    registers,
+  });
+  for (const cause of CAUSES) refusals.inc({ cause }, 0);
+
   const calls = createCallHistogram();
   registry.registerMetric(calls.metric);
   const attempts = new Counter({
@@ -75,6 +92,7 @@ export function createMetrics(store: Store, { cache, lease, bcrypt }: Authentica
     observeCall({ rpc, error, ms }: Finished): void {
       calls.observe(rpc.name, error?.reason ?? "OK", ms / 1000);
     },
+    observeRefusal: (cause: Cause) => refusals.inc({ cause }),
     observeAttempt(result: string, lagMs: number): void {
       attempts.inc({ result });
       lag.observe(lagMs / 1000);

@@ -13,16 +13,20 @@ import { tenantService } from "../features/tenants/service.js";
 
 import { createSender } from "../features/triggers/delivery/sender.js";
 import { startWorker } from "../features/triggers/delivery/worker.js";
+import { deliveryService } from "../features/triggers/delivery-service.js";
 import { executionService } from "../features/triggers/execution-service.js";
 import { startScheduler } from "../features/triggers/scheduler.js";
 import { triggerService } from "../features/triggers/service.js";
+import { startUsageMeter } from "../features/usage/meter.js";
+import { usageService } from "../features/usage/service.js";
 import { createCallPath } from "../transport/call.js";
 import { createRouter } from "../transport/router.js";
 import { writeNote } from "./data-dir.js";
 import { startHousekeeping } from "./housekeeping.js";
 import { listenAsSet } from "./listen.js";
-import { createLog, logCall } from "./log.js";
+import { createLog } from "./log.js";
 import { createMetrics } from "./metrics.js";
+import { createObserver } from "./observer.js";
 import { prepareDatabase } from "./prepare.js";
 import { readSetting, readSettings, type ServerOptions, warningsAbout } from "./read-settings.js";
 
@@ -35,6 +39,8 @@ const services = [
   backendService,
   triggerService,
   executionService,
+  deliveryService,
+  usageService,
   auditService,
 ];
 
@@ -91,7 +97,9 @@ async function wire(options: ServerOptions, defer: Defer) {
     log,
   });
   defer(auth.stop);
-  const metrics = createMetrics(store, auth);
+  const usage = startUsageMeter(db, log);
+  defer(usage.stop);
+  const metrics = createMetrics(store, auth, usage);
 
   const sender = createSender({ allow, vault, timeoutMs: settings.callbackTimeout });
   const { retrySchedule } = settings;
@@ -111,12 +119,16 @@ async function wire(options: ServerOptions, defer: Defer) {
         () => false,
       ),
   };
-  const calls = createCallPath(auth, (call) => {
-    metrics.observeCall(call);
-    logCall(log, call);
+  const calls = createCallPath(auth, createObserver(metrics, usage, log));
+  const implementations = services.map((service) => service({ store, auth, usage, vault, allow, onQueued }));
+  const router = createRouter({
+    implementations,
+    calls,
+    readiness,
+    metrics: metrics.registry,
+    hasConsole: settings.console,
+    log,
   });
-  const implementations = services.map((service) => service({ store, auth, vault, allow, onQueued }));
-  const router = createRouter({ implementations, calls, readiness, metrics: metrics.registry, log });
 
   const { url, close, renewCertificate } = await listenAsSet(settings, router);
   defer(async () => {

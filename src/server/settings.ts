@@ -138,6 +138,19 @@ export const definitions = {
     help: "how long audit events are kept; for ever if unset",
     ...retention,
   },
+  usageRetention: {
+    env: "MANAGER_USAGE_RETENTION",
+    help: "how long hourly usage is kept",
+    fallback: "90d",
+    ...retention,
+  },
+  console: {
+    env: "MANAGER_CONSOLE",
+    help: "off serves no web console",
+    fallback: "on",
+    allowed: "on or off",
+    parse: (text: string) => (text === "on" ? true : text === "off" ? false : undefined),
+  },
   cacheSize: {
     env: "MANAGER_CACHE_SIZE",
     help: "how many credentials are cached",

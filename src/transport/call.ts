@@ -1,11 +1,13 @@
 import type { Message } from "@bufbuild/protobuf";
 import { Access } from "../../gen/manager/v1/options_pb.js";
 import type { Json } from "../api/decode-json.js";
+import type { Call } from "../api/handlers.js";
 import type { Rpc } from "../api/rpcs.js";
 import type { Authenticator } from "../auth/authenticator.js";
 import { parseAuthorization } from "../auth/authorization-header.js";
 import type { Caller, Identity } from "../auth/caller.js";
 import { authorize } from "../auth/policy.js";
+import { type Refusal, refusal, throwIfThrottled } from "../auth/refusals.js";
 import { isRepeated, MACHINE_CHALLENGE } from "../client/headers.js";
 import { ApiError, deadlineExceeded } from "../core/errors.js";
 import type { Exchange } from "./http/exchange.js";
@@ -18,25 +20,36 @@ export interface Finished {
   protocol: Protocol;
   requestId: string;
   caller: Caller;
+  refusal: Refusal | undefined;
   error: ApiError | undefined;
   ms: number;
 }
 
+export interface Observer {
+  finished(call: Finished): void;
+  /** A request that was refused before it became a call. */
+  refused(request: Pick<Finished, "protocol" | "requestId"> & { refusal: Refusal }): void;
+}
+
 export type CallPath = ReturnType<typeof createCallPath>;
 
-export function createCallPath(auth: Authenticator, observe: (call: Finished) => void) {
-  async function authenticate({ request }: Exchange, access: Access): Promise<Identity> {
+export function createCallPath(auth: Authenticator, observer: Observer) {
+  function identify({ request }: Exchange): Promise<Identity | Refusal> | Refusal {
     const header = request.headers.authorization;
-    const isAmbiguous = isRepeated(request.rawHeaders, "authorization");
-    if (!header && !isAmbiguous) throw unauthenticated("MISSING_CREDENTIALS", access);
-    const presented = header && !isAmbiguous && parseAuthorization(header);
-    const identity = presented && (await auth.verify(presented));
-    if (!identity) throw unauthenticated("INVALID_CREDENTIALS", access);
-    return identity;
+    if (isRepeated(request.rawHeaders, "authorization")) return refusal("malformed");
+    if (!header) return refusal("missing");
+    const presented = parseAuthorization(header);
+    return presented ? auth.verify(presented) : refusal("malformed");
   }
 
   return {
-    authenticate,
+    /** For an endpoint that wants a caller before it knows which calls to make. */
+    async authenticate(exchange: Exchange, protocol: Protocol): Promise<void> {
+      const verdict = await identify(exchange);
+      if (verdict.type !== "refusal") return;
+      observer.refused({ protocol, requestId: exchange.id, refusal: verdict });
+      throw unauthenticated(verdict, Access.VIEWER);
+    },
 
     /**
      * The one way into a handler, for every protocol: authenticate, authorize, read, validate, handle.
@@ -49,30 +62,55 @@ export function createCallPath(auth: Authenticator, observe: (call: Finished) =>
       read: () => Message | Promise<Message>,
     ): Promise<{ reply: Json; existed: boolean }> {
       const start = performance.now();
-      let caller: Caller;
+      const call: Call = { caller: undefined, refusal: undefined, headers: undefined, existed: false };
       let error: ApiError | undefined;
       try {
         if (rpc.access !== Access.PUBLIC) {
-          caller = await authenticate(exchange, rpc.access);
-          authorize(caller, rpc.access);
+          admit(call, await identify(exchange), rpc.access);
         }
         const request = await read();
         if (exchange.isLate) throw deadlineExceeded();
         rpc.validate(request);
-        const call = { caller, existed: false };
         const reply = await rpc.handler(request, call);
-        return { reply, existed: call.existed };
+        exchange.headers = call.headers;
+        return { reply, existed: call.existed === true };
       } catch (thrown) {
         error = ApiError.from(thrown);
         throw error;
       } finally {
-        observe({ rpc, protocol, requestId: exchange.id, caller, error, ms: performance.now() - start });
+        const { caller, refusal } = call;
+        observer.finished({
+          rpc,
+          protocol,
+          requestId: exchange.id,
+          caller,
+          refusal,
+          error,
+          ms: performance.now() - start,
+        });
       }
     },
   };
 }
 
-function unauthenticated(reason: "MISSING_CREDENTIALS" | "INVALID_CREDENTIALS", access: Access): ApiError {
+function admit(call: Call, verdict: Identity | Refusal, access: Access): void {
+  if (verdict.type === "refusal") {
+    call.refusal = verdict;
+    throw unauthenticated(verdict, access);
+  }
+  call.caller = verdict;
+  try {
+    authorize(verdict, access);
+  } catch (error) {
+    call.refusal = refusal("wrong_role", verdict);
+    throw error;
+  }
+}
+
+/** The same for every cause but a missing header. */
+function unauthenticated(refused: Refusal, access: Access): ApiError {
+  throwIfThrottled(refused);
+  const reason = refused.cause === "missing" ? "MISSING_CREDENTIALS" : "INVALID_CREDENTIALS";
   const forMachines = access === Access.MACHINE;
   const wrong = forMachines ? "Invalid machine user credentials" : "Invalid personal access token";
 

@@ -26,8 +26,9 @@ export function forwardAuth(rpcs: Rpc[], calls: CallPath): Endpoint {
       send(exchange, 200, identityHeaders(reply as GetIdentityResponse), "");
     } catch (thrown) {
       const { status, message, headers } = ApiError.from(thrown);
-      // nginx turns any other 4xx into a 500.
-      throw status === 401 || status >= 500 ? thrown : new ApiError("FORBIDDEN", message, { headers });
+      // nginx turns any other 4xx into a 500. Only those who set a rate limit need to teach it the 429.
+      const isPassedOn = status === 401 || status >= 500 || "x-ratelimit-limit" in headers;
+      throw isPassedOn ? thrown : new ApiError("FORBIDDEN", message, { headers });
     }
   };
 }

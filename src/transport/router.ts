@@ -7,6 +7,7 @@ import { looksLikeToken } from "../auth/tokens.js";
 import { ApiError } from "../core/errors.js";
 import type { CallPath } from "./call.js";
 import { rpcEndpoints } from "./connect/endpoints.js";
+import { consoleEndpoint, isForConsole } from "./console.js";
 import { forwardAuth, isForwardAuth } from "./forward-auth.js";
 import { graphqlEndpoint } from "./graphql/endpoint.js";
 import {
@@ -26,11 +27,12 @@ interface Options {
   calls: CallPath;
   readiness: Readiness;
   metrics: MetricsSource;
+  hasConsole: boolean;
   log: Logger;
 }
 
 /** The server's request listener: it picks a transport by path. */
-export function createRouter({ implementations, calls, readiness, metrics, log }: Options) {
+export function createRouter({ implementations, calls, readiness, metrics, hasConsole, log }: Options) {
   const rpcs = loadRpcs(implementations);
   const routes = loadRoutes(rpcs);
   const openApi = buildOpenApi(routes);
@@ -45,11 +47,17 @@ export function createRouter({ implementations, calls, readiness, metrics, log }
   };
   for (const [path, endpoint] of Object.entries(pages)) byPath.set(path, endpoint).set(`${path}/`, endpoint);
 
+  const page = consoleEndpoint();
+  function byPrefix(path: string, request: Request): Endpoint {
+    if (isForwardAuth(path)) return forward;
+    return hasConsole && isForConsole(path, request) ? page : rest;
+  }
+
   return async (request: Request, response: Response): Promise<void> => {
     const exchange = exchangeOf(request, response);
     const { path, id } = exchange;
     try {
-      await (byPath.get(path) ?? (isForwardAuth(path) ? forward : rest))(exchange);
+      await (byPath.get(path) ?? byPrefix(path, request))(exchange);
     } catch (thrown) {
       const error = ApiError.from(thrown);
       if (error !== thrown) log.error({ requestId: id, err: thrown }, "request failed");
@@ -78,5 +86,6 @@ function exchangeOf(request: Request, response: Response): Exchange {
     path: mark < 0 ? url : url.slice(0, mark),
     query: mark < 0 ? "" : url.slice(mark + 1),
     isLate: false,
+    headers: undefined,
   };
 }

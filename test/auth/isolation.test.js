@@ -35,6 +35,19 @@ const table = {
   DeleteTenant: [admins, (w) => ({ id: w.tenantId, force: true })],
   CreateMachineUser: [writers, ({ tenantId }) => ({ tenantId, name: "n", username: unique("u") })],
   ImportMachineUsers: [writers, ({ tenantId }) => ({ tenantId, htpasswd: `${unique("u")}:${HASH}` })],
+  ImportKeys: [rootOnly, ({ tenantId }) => ({ tenantId })],
+  FindMachineUsers: [readers, ({ tenantId }) => ({ tenantId })],
+  FindCredentials: [readers, ({ tenantId }) => ({ tenantId })],
+  InspectToken: [operators, (w) => ({ token: w.user.token })],
+  RevokeToken: [writers, (w) => ({ token: w.spareKey })],
+  GetOwnAccessToken: [operators, () => ({})],
+  GetMachineUserUsage: [readers, (w) => ({ id: w.user.id })],
+  GetUsage: [readers, ({ tenantId }) => ({ tenantId })],
+  PreviewSchedule: [operators, () => ({ cron: "@daily" })],
+  ListDeliveries: [readers, ({ tenantId }) => ({ tenantId })],
+  ListOwnDeliveries: [machines, () => ({})],
+  RetryDeliveries: [writers, ({ tenantId }) => ({ tenantId })],
+  CancelDeliveries: [writers, ({ tenantId }) => ({ tenantId, since: "2999-01-01T00:00:00Z" })],
   ListMachineUsers: [readers, ({ tenantId }) => ({ tenantId })],
   GetMachineUser: [readers, (w) => ({ id: w.user.id })],
   UpdateMachineUser: [writers, (w) => ({ id: w.user.id, name: "m" })],
@@ -71,11 +84,13 @@ async function createWorld() {
   const parts = await triggerWithReceiver(server);
   const { tenantId, id, token } = parts.user;
   const tokenFor = async (role, tenant) => (await server.accessToken({ role, tenantId: tenant })).token;
+  const { credential, generatedToken } = await server.admin.post(`/api/machine-users/${id}/credentials`);
   return {
     ...parts,
     tenantId,
     execution: await server.fire(parts.trigger),
-    credential: (await server.admin.post(`/api/machine-users/${id}/credentials`)).credential,
+    credential,
+    spareKey: generatedToken,
     spareToken: await server.accessToken({ role: "viewer", tenantId }),
     tokens: {
       machine: token,
@@ -102,7 +117,7 @@ test("the table has an entry for each RPC, and no other", () => {
 // A delete uses up its world, and waits out a lease each time, so those run side by side in worlds of their own.
 const common = createWorld();
 test.concurrent.each(methods.map((method) => [method.name, method]))("%s", async (name, method) => {
-  let lasting = name.startsWith("Delete") ? undefined : await common;
+  let lasting = /^(Delete|Revoke)/.test(name) ? undefined : await common;
   const [expected, requestOf] = table[name];
   const client = rpcClient(method.parent, server.url);
   const answers = {};
@@ -112,7 +127,7 @@ test.concurrent.each(methods.map((method) => [method.name, method]))("%s", async
     const token = world.tokens[caller];
     const call = client[method.localName](fromJson(method.input, requestOf(world)), token && bearer(token));
     answers[caller] = await call.then(() => OK, reasonOf);
-    if (answers[caller] === OK && name.startsWith("Delete")) lasting = undefined;
+    if (answers[caller] === OK && /^(Delete|Revoke)/.test(name)) lasting = undefined;
   }
   expect(answers).toEqual(Object.fromEntries(CALLERS.map((caller, index) => [caller, expected[index]])));
 });
@@ -124,6 +139,10 @@ test("lists without a tenant filter show a bound token its own tenant alone", as
   const rows = [
     ...(await admin.get("/api/personal-access-tokens")).personalAccessTokens,
     ...(await admin.get("/api/audit-events")).auditEvents,
+    ...(await admin.get("/api/machine-users")).machineUsers,
+    ...(await admin.get("/api/credentials")).credentials,
+    ...(await admin.get("/api/deliveries")).deliveries,
+    ...(await admin.get("/api/usage")).busiest,
   ];
   expect(new Set(rows.map((row) => row.tenantId))).toEqual(new Set([tenantId]));
   expect((await server.as(tokens.otherMachine).get("/api/machine/backends")).backends).toEqual([]);

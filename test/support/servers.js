@@ -1,6 +1,7 @@
+import { AsyncLocalStorage } from "node:async_hooks";
 import { cp, mkdtemp } from "node:fs/promises";
 import { join } from "node:path";
-import { afterAll, inject } from "vitest";
+import { afterAll, aroundEach, inject } from "vitest";
 import { apiOf } from "./api.js";
 import { MAIN, startManager } from "./manager.js";
 import { createDatabase } from "./postgres.js";
@@ -16,12 +17,17 @@ const withApi = (server) => Object.assign(server, apiOf(server));
 /** Shared with other test files, so each test works in tenants of its own. */
 export const shared = withApi({ ...inject("shared")[store] });
 
-const cleanUps = [];
-afterAll(async () => {
-  for (const cleanUp of cleanUps.reverse()) await cleanUp();
-});
+const ofFile = [];
+const ofTest = new AsyncLocalStorage();
 
-export const atEnd = (cleanUp) => cleanUps.push(cleanUp);
+async function runAll(cleanUps) {
+  for (const cleanUp of cleanUps.reverse()) await cleanUp();
+}
+afterAll(() => runAll(ofFile));
+aroundEach((runTest) => ofTest.run([], () => runTest().finally(() => runAll(ofTest.getStore()))));
+
+/** At the end of the test, or of the file if no test is running. An idle server still takes processor time. */
+export const atEnd = (cleanUp) => (ofTest.getStore() ?? ofFile).push(cleanUp);
 
 export const tempDir = () => mkdtemp(join(scratch, "dir-"));
 

@@ -49,8 +49,13 @@ test("describes the real requests and replies of every operation", async () => {
     name: "n",
     username: "u",
     expiresAt: inSeconds(600),
+    rateLimit: { requests: 100, windowSeconds: 60 },
   });
-  await call("updateMachineUser", machineUser.id, { expiresAt: null });
+  await call("updateMachineUser", machineUser.id, { expiresAt: null, rateLimit: null });
+  const plain = unique(unique("key"));
+  await call("importKeys", tenant.id, { keys: [{ username: "k", importedKey: { plain } }] });
+  for (const name of ["inspectToken", "revokeToken", "inspectToken"]) await call(name, "", { token: plain });
+  await call("previewSchedule", "", { cron: "@daily" });
   await call("importMachineUsers", tenant.id, { htpasswd: `${unique("u")}:$2b$04$${"a".repeat(53)}` });
   const { credential } = await call("createCredential", machineUser.id, { name: "second" });
   await call("rotateMachineUserToken", machineUser.id, { graceSeconds: 600 });
@@ -81,12 +86,16 @@ test("describes the real requests and replies of every operation", async () => {
   const execution = await call("fireTrigger", trigger.id, { idempotencyKey: "k" });
   await expect.poll(async () => (await call("getExecution", execution.id)).status).toBe("succeeded");
   await call("retryDelivery", execution.deliveries[0].id);
+  await call("listOwnDeliveries", "", undefined, machine);
+  for (const name of ["retryDeliveries", "cancelDeliveries"]) await call(name, "", { tenantId: tenant.id });
+  await expect.poll(async () => (await call("getMachineUserUsage", machineUser.id)).usage).not.toEqual([]);
 
   for (const [names, id] of [
     [
       "listTenants listPersonalAccessTokens listAuditEvents getTenant listMachineUsers listBackends listTriggers",
       tenant.id,
     ],
+    ["getUsage getOwnAccessToken findMachineUsers findCredentials listDeliveries"],
     ["getTrigger listExecutions deleteTrigger getTrigger", trigger.id],
     ["getBackend deleteBackend", backend.id],
     ["deleteCredential", credential.id],

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/access_token.proto.
  */
 export const file_manager_v1_access_token: GenFile = /*@__PURE__*/
-  fileDesc("Ch1tYW5hZ2VyL3YxL2FjY2Vzc190b2tlbi5wcm90bxIKbWFuYWdlci52MSL4AQoTUGVyc29uYWxBY2Nlc3NUb2tlbhIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEgwKBHJvbGUYAyABKAkSEQoJdGVuYW50X2lkGAQgASgJEhQKDHRva2VuX3ByZWZpeBgFIAEoCRIuCgpleHBpcmVzX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIwCgxsYXN0X3VzZWRfYXQYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KCmNyZWF0ZWRfYXQYCCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIrcBCiBDcmVhdGVQZXJzb25hbEFjY2Vzc1Rva2VuUmVxdWVzdBIUCgRuYW1lGAEgASgJQgbK8xgCCAESMgoEcm9sZRgCIAEoCUIkyvMYIAgBKgVhZG1pbioGZWRpdG9yKgZ2aWV3ZXIyBWFkbWluEhkKCXRlbmFudF9pZBgDIAEoCUIGyvMYAhgBEi4KCmV4cGlyZXNfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wInIKIUNyZWF0ZVBlcnNvbmFsQWNjZXNzVG9rZW5SZXNwb25zZRINCgV0b2tlbhgBIAEoCRI+ChVwZXJzb25hbF9hY2Nlc3NfdG9rZW4YAiABKAsyHy5tYW5hZ2VyLnYxLlBlcnNvbmFsQWNjZXNzVG9rZW4icQofTGlzdFBlcnNvbmFsQWNjZXNzVG9rZW5zUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCRIZCgl0ZW5hbnRfaWQYAyABKAlCBsrzGAIYARIMCgRuYW1lGAQgASgJInwKIExpc3RQZXJzb25hbEFjY2Vzc1Rva2Vuc1Jlc3BvbnNlEj8KFnBlcnNvbmFsX2FjY2Vzc190b2tlbnMYASADKAsyHy5tYW5hZ2VyLnYxLlBlcnNvbmFsQWNjZXNzVG9rZW4SFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIjgKIERlbGV0ZVBlcnNvbmFsQWNjZXNzVG9rZW5SZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYASIjCiFEZWxldGVQZXJzb25hbEFjY2Vzc1Rva2VuUmVzcG9uc2UyigQKEkFjY2Vzc1Rva2VuU2VydmljZRKpAQoZQ3JlYXRlUGVyc29uYWxBY2Nlc3NUb2tlbhIsLm1hbmFnZXIudjEuQ3JlYXRlUGVyc29uYWxBY2Nlc3NUb2tlblJlcXVlc3QaLS5tYW5hZ2VyLnYxLkNyZWF0ZVBlcnNvbmFsQWNjZXNzVG9rZW5SZXNwb25zZSIvyPMYBdDzGMkBgtPkkwIgOgEqIhsvYXBpL3BlcnNvbmFsLWFjY2Vzcy10b2tlbnMSngEKGExpc3RQZXJzb25hbEFjY2Vzc1Rva2VucxIrLm1hbmFnZXIudjEuTGlzdFBlcnNvbmFsQWNjZXNzVG9rZW5zUmVxdWVzdBosLm1hbmFnZXIudjEuTGlzdFBlcnNvbmFsQWNjZXNzVG9rZW5zUmVzcG9uc2UiJ8jzGAWC0+STAh0SGy9hcGkvcGVyc29uYWwtYWNjZXNzLXRva2VucxKmAQoZRGVsZXRlUGVyc29uYWxBY2Nlc3NUb2tlbhIsLm1hbmFnZXIudjEuRGVsZXRlUGVyc29uYWxBY2Nlc3NUb2tlblJlcXVlc3QaLS5tYW5hZ2VyLnYxLkRlbGV0ZVBlcnNvbmFsQWNjZXNzVG9rZW5SZXNwb25zZSIsyPMYBYLT5JMCIiogL2FwaS9wZXJzb25hbC1hY2Nlc3MtdG9rZW5zL3tpZH1CFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_options]);
+  fileDesc("Ch1tYW5hZ2VyL3YxL2FjY2Vzc190b2tlbi5wcm90bxIKbWFuYWdlci52MSK3AgoTUGVyc29uYWxBY2Nlc3NUb2tlbhISCgJpZBgBIAEoCUIGyvMYAggBEhQKBG5hbWUYAiABKAlCBsrzGAIIARIrCgRyb2xlGAMgASgJQh3K8xgZCAEqBWFkbWluKgZlZGl0b3IqBnZpZXdlchIRCgl0ZW5hbnRfaWQYBCABKAkSHAoMdG9rZW5fcHJlZml4GAUgASgJQgbK8xgCCAESLgoKZXhwaXJlc19hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMbGFzdF91c2VkX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBI2CgpjcmVhdGVkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIGyvMYAggBIrcBCiBDcmVhdGVQZXJzb25hbEFjY2Vzc1Rva2VuUmVxdWVzdBIUCgRuYW1lGAEgASgJQgbK8xgCCAESMgoEcm9sZRgCIAEoCUIkyvMYIAgBKgVhZG1pbioGZWRpdG9yKgZ2aWV3ZXIyBWFkbWluEhkKCXRlbmFudF9pZBgDIAEoCUIGyvMYAhgBEi4KCmV4cGlyZXNfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIoIBCiFDcmVhdGVQZXJzb25hbEFjY2Vzc1Rva2VuUmVzcG9uc2USFQoFdG9rZW4YASABKAlCBsrzGAIIARJGChVwZXJzb25hbF9hY2Nlc3NfdG9rZW4YAiABKAsyHy5tYW5hZ2VyLnYxLlBlcnNvbmFsQWNjZXNzVG9rZW5CBsrzGAIIASJxCh9MaXN0UGVyc29uYWxBY2Nlc3NUb2tlbnNSZXF1ZXN0EhEKCXBhZ2Vfc2l6ZRgBIAEoBRISCgpwYWdlX3Rva2VuGAIgASgJEhkKCXRlbmFudF9pZBgDIAEoCUIGyvMYAhgBEgwKBG5hbWUYBCABKAkifAogTGlzdFBlcnNvbmFsQWNjZXNzVG9rZW5zUmVzcG9uc2USPwoWcGVyc29uYWxfYWNjZXNzX3Rva2VucxgBIAMoCzIfLm1hbmFnZXIudjEuUGVyc29uYWxBY2Nlc3NUb2tlbhIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAkiGgoYR2V0T3duQWNjZXNzVG9rZW5SZXF1ZXN0IlsKGUdldE93bkFjY2Vzc1Rva2VuUmVzcG9uc2USPgoVcGVyc29uYWxfYWNjZXNzX3Rva2VuGAEgASgLMh8ubWFuYWdlci52MS5QZXJzb25hbEFjY2Vzc1Rva2VuIjgKIERlbGV0ZVBlcnNvbmFsQWNjZXNzVG9rZW5SZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYASIjCiFEZWxldGVQZXJzb25hbEFjY2Vzc1Rva2VuUmVzcG9uc2UynQUKEkFjY2Vzc1Rva2VuU2VydmljZRKpAQoZQ3JlYXRlUGVyc29uYWxBY2Nlc3NUb2tlbhIsLm1hbmFnZXIudjEuQ3JlYXRlUGVyc29uYWxBY2Nlc3NUb2tlblJlcXVlc3QaLS5tYW5hZ2VyLnYxLkNyZWF0ZVBlcnNvbmFsQWNjZXNzVG9rZW5SZXNwb25zZSIvyPMYBdDzGMkBgtPkkwIgOgEqIhsvYXBpL3BlcnNvbmFsLWFjY2Vzcy10b2tlbnMSngEKGExpc3RQZXJzb25hbEFjY2Vzc1Rva2VucxIrLm1hbmFnZXIudjEuTGlzdFBlcnNvbmFsQWNjZXNzVG9rZW5zUmVxdWVzdBosLm1hbmFnZXIudjEuTGlzdFBlcnNvbmFsQWNjZXNzVG9rZW5zUmVzcG9uc2UiJ8jzGAWC0+STAh0SGy9hcGkvcGVyc29uYWwtYWNjZXNzLXRva2VucxKQAQoRR2V0T3duQWNjZXNzVG9rZW4SJC5tYW5hZ2VyLnYxLkdldE93bkFjY2Vzc1Rva2VuUmVxdWVzdBolLm1hbmFnZXIudjEuR2V0T3duQWNjZXNzVG9rZW5SZXNwb25zZSIuyPMYA4LT5JMCJGIVcGVyc29uYWxfYWNjZXNzX3Rva2VuEgsvYXBpL3dob2FtaRKmAQoZRGVsZXRlUGVyc29uYWxBY2Nlc3NUb2tlbhIsLm1hbmFnZXIudjEuRGVsZXRlUGVyc29uYWxBY2Nlc3NUb2tlblJlcXVlc3QaLS5tYW5hZ2VyLnYxLkRlbGV0ZVBlcnNvbmFsQWNjZXNzVG9rZW5SZXNwb25zZSIsyPMYBYLT5JMCIiogL2FwaS9wZXJzb25hbC1hY2Nlc3MtdG9rZW5zL3tpZH1CFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_options]);
 
 /**
  * An operator's token, without its secret.
@@ -227,6 +227,42 @@ export const ListPersonalAccessTokensResponseSchema: GenMessage<ListPersonalAcce
   messageDesc(file_manager_v1_access_token, 4);
 
 /**
+ * The token travels in the Authorization header.
+ *
+ * @generated from message manager.v1.GetOwnAccessTokenRequest
+ */
+export type GetOwnAccessTokenRequest = Message<"manager.v1.GetOwnAccessTokenRequest"> & {
+};
+
+/**
+ * Describes the message manager.v1.GetOwnAccessTokenRequest.
+ * Use `create(GetOwnAccessTokenRequestSchema)` to create a new message.
+ */
+export const GetOwnAccessTokenRequestSchema: GenMessage<GetOwnAccessTokenRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_access_token, 5);
+
+/**
+ * The result of GetOwnAccessToken.
+ *
+ * @generated from message manager.v1.GetOwnAccessTokenResponse
+ */
+export type GetOwnAccessTokenResponse = Message<"manager.v1.GetOwnAccessTokenResponse"> & {
+  /**
+   * The caller's token.
+   *
+   * @generated from field: manager.v1.PersonalAccessToken personal_access_token = 1;
+   */
+  personalAccessToken?: PersonalAccessToken | undefined;
+};
+
+/**
+ * Describes the message manager.v1.GetOwnAccessTokenResponse.
+ * Use `create(GetOwnAccessTokenResponseSchema)` to create a new message.
+ */
+export const GetOwnAccessTokenResponseSchema: GenMessage<GetOwnAccessTokenResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_access_token, 6);
+
+/**
  * Which token to revoke.
  *
  * @generated from message manager.v1.DeletePersonalAccessTokenRequest
@@ -245,7 +281,7 @@ export type DeletePersonalAccessTokenRequest = Message<"manager.v1.DeletePersona
  * Use `create(DeletePersonalAccessTokenRequestSchema)` to create a new message.
  */
 export const DeletePersonalAccessTokenRequestSchema: GenMessage<DeletePersonalAccessTokenRequest> = /*@__PURE__*/
-  messageDesc(file_manager_v1_access_token, 5);
+  messageDesc(file_manager_v1_access_token, 7);
 
 /**
  * The token is gone, and no replica accepts it.
@@ -260,7 +296,7 @@ export type DeletePersonalAccessTokenResponse = Message<"manager.v1.DeletePerson
  * Use `create(DeletePersonalAccessTokenResponseSchema)` to create a new message.
  */
 export const DeletePersonalAccessTokenResponseSchema: GenMessage<DeletePersonalAccessTokenResponse> = /*@__PURE__*/
-  messageDesc(file_manager_v1_access_token, 6);
+  messageDesc(file_manager_v1_access_token, 8);
 
 /**
  * Manages the personal access tokens that operators call this API with.
@@ -287,6 +323,16 @@ export const AccessTokenService: GenService<{
     methodKind: "unary";
     input: typeof ListPersonalAccessTokensRequestSchema;
     output: typeof ListPersonalAccessTokensResponseSchema;
+  },
+  /**
+   * Returns the caller's own token.
+   *
+   * @generated from rpc manager.v1.AccessTokenService.GetOwnAccessToken
+   */
+  getOwnAccessToken: {
+    methodKind: "unary";
+    input: typeof GetOwnAccessTokenRequestSchema;
+    output: typeof GetOwnAccessTokenResponseSchema;
   },
   /**
    * Revokes a token. Errors: NOT_FOUND, FAILED_PRECONDITION for the last instance-wide admin token.

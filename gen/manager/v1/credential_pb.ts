@@ -7,6 +7,10 @@ import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2
 import { file_google_api_annotations } from "../../google/api/annotations_pb.js";
 import type { Timestamp } from "@bufbuild/protobuf/wkt";
 import { file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
+import type { PersonalAccessToken } from "./access_token_pb.js";
+import { file_manager_v1_access_token } from "./access_token_pb.js";
+import type { ImportedKey, MachineUser } from "./machine_user_pb.js";
+import { file_manager_v1_machine_user } from "./machine_user_pb.js";
 import { file_manager_v1_options } from "./options_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
@@ -14,7 +18,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/credential.proto.
  */
 export const file_manager_v1_credential: GenFile = /*@__PURE__*/
-  fileDesc("ChttYW5hZ2VyL3YxL2NyZWRlbnRpYWwucHJvdG8SCm1hbmFnZXIudjEi9QEKCkNyZWRlbnRpYWwSCgoCaWQYASABKAkSFwoPbWFjaGluZV91c2VyX2lkGAIgASgJEgwKBGtpbmQYAyABKAkSDAoEbmFtZRgEIAEoCRIUCgx0b2tlbl9wcmVmaXgYBSABKAkSLgoKZXhwaXJlc19hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMbGFzdF91c2VkX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpjcmVhdGVkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCLEAQoXQ3JlYXRlQ3JlZGVudGlhbFJlcXVlc3QSIQoPbWFjaGluZV91c2VyX2lkGAEgASgJQgjK8xgECAEYARIaCgpoYXNoZWRfa2V5GAIgASgJQgbK8xgCIAESDAoEbmFtZRgDIAEoCRIuCgpleHBpcmVzX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIfCghwYXNzd29yZBgFIAEoCUIIyvMYBAgBIAFIAIgBAUILCglfcGFzc3dvcmQicAoYQ3JlYXRlQ3JlZGVudGlhbFJlc3BvbnNlEioKCmNyZWRlbnRpYWwYASABKAsyFi5tYW5hZ2VyLnYxLkNyZWRlbnRpYWwSFwoPZ2VuZXJhdGVkX3Rva2VuGAIgASgJEg8KB3dhcm5pbmcYAyABKAkiYgoWTGlzdENyZWRlbnRpYWxzUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCRIhCg9tYWNoaW5lX3VzZXJfaWQYAyABKAlCCMrzGAQIARgBIl8KF0xpc3RDcmVkZW50aWFsc1Jlc3BvbnNlEisKC2NyZWRlbnRpYWxzGAEgAygLMhYubWFuYWdlci52MS5DcmVkZW50aWFsEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSIvChdEZWxldGVDcmVkZW50aWFsUmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAEiGgoYRGVsZXRlQ3JlZGVudGlhbFJlc3BvbnNlIokBCh1Sb3RhdGVNYWNoaW5lVXNlclRva2VuUmVxdWVzdBIhCg9tYWNoaW5lX3VzZXJfaWQYASABKAlCCMrzGAQIARgBEhUKDWdyYWNlX3NlY29uZHMYAiABKAUSLgoKZXhwaXJlc19hdBgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAimAEKHlJvdGF0ZU1hY2hpbmVVc2VyVG9rZW5SZXNwb25zZRIqCgpjcmVkZW50aWFsGAEgASgLMhYubWFuYWdlci52MS5DcmVkZW50aWFsEhcKD2dlbmVyYXRlZF90b2tlbhgCIAEoCRIxCg1ncmFjZV9lbmRzX2F0GAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcDKFBQoRQ3JlZGVudGlhbFNlcnZpY2USowEKEENyZWF0ZUNyZWRlbnRpYWwSIy5tYW5hZ2VyLnYxLkNyZWF0ZUNyZWRlbnRpYWxSZXF1ZXN0GiQubWFuYWdlci52MS5DcmVhdGVDcmVkZW50aWFsUmVzcG9uc2UiRMjzGATQ8xjJAYLT5JMCNToBKiIwL2FwaS9tYWNoaW5lLXVzZXJzL3ttYWNoaW5lX3VzZXJfaWR9L2NyZWRlbnRpYWxzEpgBCg9MaXN0Q3JlZGVudGlhbHMSIi5tYW5hZ2VyLnYxLkxpc3RDcmVkZW50aWFsc1JlcXVlc3QaIy5tYW5hZ2VyLnYxLkxpc3RDcmVkZW50aWFsc1Jlc3BvbnNlIjzI8xgDgtPkkwIyEjAvYXBpL21hY2hpbmUtdXNlcnMve21hY2hpbmVfdXNlcl9pZH0vY3JlZGVudGlhbHMSgAEKEERlbGV0ZUNyZWRlbnRpYWwSIy5tYW5hZ2VyLnYxLkRlbGV0ZUNyZWRlbnRpYWxSZXF1ZXN0GiQubWFuYWdlci52MS5EZWxldGVDcmVkZW50aWFsUmVzcG9uc2UiIcjzGASC0+STAhcqFS9hcGkvY3JlZGVudGlhbHMve2lkfRKrAQoWUm90YXRlTWFjaGluZVVzZXJUb2tlbhIpLm1hbmFnZXIudjEuUm90YXRlTWFjaGluZVVzZXJUb2tlblJlcXVlc3QaKi5tYW5hZ2VyLnYxLlJvdGF0ZU1hY2hpbmVVc2VyVG9rZW5SZXNwb25zZSI6yPMYBILT5JMCMDoBKiIrL2FwaS9tYWNoaW5lLXVzZXJzL3ttYWNoaW5lX3VzZXJfaWR9L3JvdGF0ZUIWWhRtYW5hZ2VyL3YxO21hbmFnZXJ2MWIGcHJvdG8z", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_options]);
+  fileDesc("ChttYW5hZ2VyL3YxL2NyZWRlbnRpYWwucHJvdG8SCm1hbmFnZXIudjEitQMKCkNyZWRlbnRpYWwSEgoCaWQYASABKAlCBsrzGAIIARIfCg9tYWNoaW5lX3VzZXJfaWQYAiABKAlCBsrzGAIIARIlCgRraW5kGAMgASgJQhfK8xgTCAEqBXRva2VuKghwYXNzd29yZBIMCgRuYW1lGAQgASgJEhQKDHRva2VuX3ByZWZpeBgFIAEoCRIuCgpleHBpcmVzX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIwCgxsYXN0X3VzZWRfYXQYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjYKCmNyZWF0ZWRfYXQYCCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQgbK8xgCCAESOAoUZWZmZWN0aXZlX2V4cGlyZXNfYXQYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhgKCHVzZXJuYW1lGAogASgJQgbK8xgCCAESGQoJdGVuYW50X2lkGAsgASgJQgbK8xgCCAESEAoIaW1wb3J0ZWQYDCABKAgSDAoEd2VhaxgNIAEoCCLzAQoXQ3JlYXRlQ3JlZGVudGlhbFJlcXVlc3QSIQoPbWFjaGluZV91c2VyX2lkGAEgASgJQgjK8xgECAEYARIaCgpoYXNoZWRfa2V5GAIgASgJQgbK8xgCIAESDAoEbmFtZRgDIAEoCRIuCgpleHBpcmVzX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIfCghwYXNzd29yZBgFIAEoCUIIyvMYBAgBIAFIAIgBARItCgxpbXBvcnRlZF9rZXkYBiABKAsyFy5tYW5hZ2VyLnYxLkltcG9ydGVkS2V5QgsKCV9wYXNzd29yZCJ4ChhDcmVhdGVDcmVkZW50aWFsUmVzcG9uc2USMgoKY3JlZGVudGlhbBgBIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbEIGyvMYAggBEhcKD2dlbmVyYXRlZF90b2tlbhgCIAEoCRIPCgd3YXJuaW5nGAMgASgJImIKFkxpc3RDcmVkZW50aWFsc1JlcXVlc3QSEQoJcGFnZV9zaXplGAEgASgFEhIKCnBhZ2VfdG9rZW4YAiABKAkSIQoPbWFjaGluZV91c2VyX2lkGAMgASgJQgjK8xgECAEYASJfChdMaXN0Q3JlZGVudGlhbHNSZXNwb25zZRIrCgtjcmVkZW50aWFscxgBIAMoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbBIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAkigQIKFkZpbmRDcmVkZW50aWFsc1JlcXVlc3QSEQoJcGFnZV9zaXplGAEgASgFEhIKCnBhZ2VfdG9rZW4YAiABKAkSGQoJdGVuYW50X2lkGAMgASgJQgbK8xgCGAESMgoOZXhwaXJlc19iZWZvcmUYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjEKDWV4cGlyZXNfYWZ0ZXIYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjAKDHVudXNlZF9zaW5jZRgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDAoEd2VhaxgHIAEoCCJfChdGaW5kQ3JlZGVudGlhbHNSZXNwb25zZRIrCgtjcmVkZW50aWFscxgBIAMoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbBIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAkiLgoTSW5zcGVjdFRva2VuUmVxdWVzdBIXCgV0b2tlbhgBIAEoCUIIyvMYBAgBIAEi+AEKFEluc3BlY3RUb2tlblJlc3BvbnNlEkUKBnN0YXR1cxgBIAEoCUI1yvMYMQgBKgZhY3RpdmUqB2V4cGlyZWQqCGRpc2FibGVkKgd1bmtub3duKgltYWxmb3JtZWQSLQoMbWFjaGluZV91c2VyGAIgASgLMhcubWFuYWdlci52MS5NYWNoaW5lVXNlchIqCgpjcmVkZW50aWFsGAMgASgLMhYubWFuYWdlci52MS5DcmVkZW50aWFsEj4KFXBlcnNvbmFsX2FjY2Vzc190b2tlbhgEIAEoCzIfLm1hbmFnZXIudjEuUGVyc29uYWxBY2Nlc3NUb2tlbiItChJSZXZva2VUb2tlblJlcXVlc3QSFwoFdG9rZW4YASABKAlCCMrzGAQIASABIrABChNSZXZva2VUb2tlblJlc3BvbnNlEi0KDG1hY2hpbmVfdXNlchgBIAEoCzIXLm1hbmFnZXIudjEuTWFjaGluZVVzZXISKgoKY3JlZGVudGlhbBgCIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbBI+ChVwZXJzb25hbF9hY2Nlc3NfdG9rZW4YAyABKAsyHy5tYW5hZ2VyLnYxLlBlcnNvbmFsQWNjZXNzVG9rZW4iLwoXRGVsZXRlQ3JlZGVudGlhbFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIhoKGERlbGV0ZUNyZWRlbnRpYWxSZXNwb25zZSKJAQodUm90YXRlTWFjaGluZVVzZXJUb2tlblJlcXVlc3QSIQoPbWFjaGluZV91c2VyX2lkGAEgASgJQgjK8xgECAEYARIVCg1ncmFjZV9zZWNvbmRzGAIgASgFEi4KCmV4cGlyZXNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIrABCh5Sb3RhdGVNYWNoaW5lVXNlclRva2VuUmVzcG9uc2USMgoKY3JlZGVudGlhbBgBIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbEIGyvMYAggBEh8KD2dlbmVyYXRlZF90b2tlbhgCIAEoCUIGyvMYAggBEjkKDWdyYWNlX2VuZHNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQgbK8xgCCAEy9gcKEUNyZWRlbnRpYWxTZXJ2aWNlEqMBChBDcmVhdGVDcmVkZW50aWFsEiMubWFuYWdlci52MS5DcmVhdGVDcmVkZW50aWFsUmVxdWVzdBokLm1hbmFnZXIudjEuQ3JlYXRlQ3JlZGVudGlhbFJlc3BvbnNlIkTI8xgE0PMYyQGC0+STAjU6ASoiMC9hcGkvbWFjaGluZS11c2Vycy97bWFjaGluZV91c2VyX2lkfS9jcmVkZW50aWFscxKYAQoPTGlzdENyZWRlbnRpYWxzEiIubWFuYWdlci52MS5MaXN0Q3JlZGVudGlhbHNSZXF1ZXN0GiMubWFuYWdlci52MS5MaXN0Q3JlZGVudGlhbHNSZXNwb25zZSI8yPMYA4LT5JMCMhIwL2FwaS9tYWNoaW5lLXVzZXJzL3ttYWNoaW5lX3VzZXJfaWR9L2NyZWRlbnRpYWxzEngKD0ZpbmRDcmVkZW50aWFscxIiLm1hbmFnZXIudjEuRmluZENyZWRlbnRpYWxzUmVxdWVzdBojLm1hbmFnZXIudjEuRmluZENyZWRlbnRpYWxzUmVzcG9uc2UiHMjzGAOC0+STAhISEC9hcGkvY3JlZGVudGlhbHMSfQoMSW5zcGVjdFRva2VuEh8ubWFuYWdlci52MS5JbnNwZWN0VG9rZW5SZXF1ZXN0GiAubWFuYWdlci52MS5JbnNwZWN0VG9rZW5SZXNwb25zZSIqkAICyPMYA4LT5JMCHToBKiIYL2FwaS9jcmVkZW50aWFscy9pbnNwZWN0EnYKC1Jldm9rZVRva2VuEh4ubWFuYWdlci52MS5SZXZva2VUb2tlblJlcXVlc3QaHy5tYW5hZ2VyLnYxLlJldm9rZVRva2VuUmVzcG9uc2UiJsjzGASC0+STAhw6ASoiFy9hcGkvY3JlZGVudGlhbHMvcmV2b2tlEoABChBEZWxldGVDcmVkZW50aWFsEiMubWFuYWdlci52MS5EZWxldGVDcmVkZW50aWFsUmVxdWVzdBokLm1hbmFnZXIudjEuRGVsZXRlQ3JlZGVudGlhbFJlc3BvbnNlIiHI8xgEgtPkkwIXKhUvYXBpL2NyZWRlbnRpYWxzL3tpZH0SqwEKFlJvdGF0ZU1hY2hpbmVVc2VyVG9rZW4SKS5tYW5hZ2VyLnYxLlJvdGF0ZU1hY2hpbmVVc2VyVG9rZW5SZXF1ZXN0GioubWFuYWdlci52MS5Sb3RhdGVNYWNoaW5lVXNlclRva2VuUmVzcG9uc2UiOsjzGASC0+STAjA6ASoiKy9hcGkvbWFjaGluZS11c2Vycy97bWFjaGluZV91c2VyX2lkfS9yb3RhdGVCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_access_token, file_manager_v1_machine_user, file_manager_v1_options]);
 
 /**
  * A token or password, without its secret.
@@ -77,6 +81,41 @@ export type Credential = Message<"manager.v1.Credential"> & {
    * @generated from field: google.protobuf.Timestamp created_at = 8;
    */
   createdAt?: Timestamp | undefined;
+
+  /**
+   * Its own expiry or its machine user's, whichever is first.
+   *
+   * @generated from field: google.protobuf.Timestamp effective_expires_at = 9;
+   */
+  effectiveExpiresAt?: Timestamp | undefined;
+
+  /**
+   * Its machine user's username.
+   *
+   * @generated from field: string username = 10;
+   */
+  username: string;
+
+  /**
+   * Its machine user's tenant.
+   *
+   * @generated from field: string tenant_id = 11;
+   */
+  tenantId: string;
+
+  /**
+   * Whether it is a key from another system.
+   *
+   * @generated from field: bool imported = 12;
+   */
+  imported: boolean;
+
+  /**
+   * Whether it is a password under `$apr1$` or `{SHA}`. Its first good use makes it bcrypt.
+   *
+   * @generated from field: bool weak = 13;
+   */
+  weak: boolean;
 };
 
 /**
@@ -127,6 +166,13 @@ export type CreateCredentialRequest = Message<"manager.v1.CreateCredentialReques
    * @generated from field: optional string password = 5;
    */
   password?: string | undefined;
+
+  /**
+   * A key from another system, in place of `hashed_key`. For admins of all tenants only.
+   *
+   * @generated from field: manager.v1.ImportedKey imported_key = 6;
+   */
+  importedKey?: ImportedKey | undefined;
 };
 
 /**
@@ -235,6 +281,216 @@ export const ListCredentialsResponseSchema: GenMessage<ListCredentialsResponse> 
   messageDesc(file_manager_v1_credential, 4);
 
 /**
+ * Which credentials to find. Every filter that is given must hold.
+ *
+ * @generated from message manager.v1.FindCredentialsRequest
+ */
+export type FindCredentialsRequest = Message<"manager.v1.FindCredentialsRequest"> & {
+  /**
+   * How many to return: 100 by default, 1,000 at most.
+   *
+   * @generated from field: int32 page_size = 1;
+   */
+  pageSize: number;
+
+  /**
+   * The `next_page_token` of the page before.
+   *
+   * @generated from field: string page_token = 2;
+   */
+  pageToken: string;
+
+  /**
+   * Only those in this tenant.
+   *
+   * @generated from field: string tenant_id = 3;
+   */
+  tenantId: string;
+
+  /**
+   * Only those whose `effective_expires_at` is before this time.
+   *
+   * @generated from field: google.protobuf.Timestamp expires_before = 4;
+   */
+  expiresBefore?: Timestamp | undefined;
+
+  /**
+   * Only those that are still accepted at this time. The present time leaves out those that have expired.
+   *
+   * @generated from field: google.protobuf.Timestamp expires_after = 5;
+   */
+  expiresAfter?: Timestamp | undefined;
+
+  /**
+   * Only those that were last used before this time, or were created before it and never used.
+   *
+   * @generated from field: google.protobuf.Timestamp unused_since = 6;
+   */
+  unusedSince?: Timestamp | undefined;
+
+  /**
+   * Only passwords that still have a weak hash.
+   *
+   * @generated from field: bool weak = 7;
+   */
+  weak: boolean;
+};
+
+/**
+ * Describes the message manager.v1.FindCredentialsRequest.
+ * Use `create(FindCredentialsRequestSchema)` to create a new message.
+ */
+export const FindCredentialsRequestSchema: GenMessage<FindCredentialsRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_credential, 5);
+
+/**
+ * A page of credentials.
+ *
+ * @generated from message manager.v1.FindCredentialsResponse
+ */
+export type FindCredentialsResponse = Message<"manager.v1.FindCredentialsResponse"> & {
+  /**
+   * The credentials.
+   *
+   * @generated from field: repeated manager.v1.Credential credentials = 1;
+   */
+  credentials: Credential[];
+
+  /**
+   * Leads to the next page. Empty on the last.
+   *
+   * @generated from field: string next_page_token = 2;
+   */
+  nextPageToken: string;
+};
+
+/**
+ * Describes the message manager.v1.FindCredentialsResponse.
+ * Use `create(FindCredentialsResponseSchema)` to create a new message.
+ */
+export const FindCredentialsResponseSchema: GenMessage<FindCredentialsResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_credential, 6);
+
+/**
+ * The token to inspect.
+ *
+ * @generated from message manager.v1.InspectTokenRequest
+ */
+export type InspectTokenRequest = Message<"manager.v1.InspectTokenRequest"> & {
+  /**
+   * A machine user's token or imported key. An admin may give a personal access token too.
+   *
+   * @generated from field: string token = 1;
+   */
+  token: string;
+};
+
+/**
+ * Describes the message manager.v1.InspectTokenRequest.
+ * Use `create(InspectTokenRequestSchema)` to create a new message.
+ */
+export const InspectTokenRequestSchema: GenMessage<InspectTokenRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_credential, 7);
+
+/**
+ * What is known of a token.
+ *
+ * @generated from message manager.v1.InspectTokenResponse
+ */
+export type InspectTokenResponse = Message<"manager.v1.InspectTokenResponse"> & {
+  /**
+   * A revoked token is "unknown", as is another tenant's. One that was rotated away is "expired".
+   *
+   * @generated from field: string status = 1;
+   */
+  status: string;
+
+  /**
+   * Whose it is, if it is a machine user's.
+   *
+   * @generated from field: manager.v1.MachineUser machine_user = 2;
+   */
+  machineUser?: MachineUser | undefined;
+
+  /**
+   * Its record, if it is a machine user's.
+   *
+   * @generated from field: manager.v1.Credential credential = 3;
+   */
+  credential?: Credential | undefined;
+
+  /**
+   * Its record, if it is an operator's.
+   *
+   * @generated from field: manager.v1.PersonalAccessToken personal_access_token = 4;
+   */
+  personalAccessToken?: PersonalAccessToken | undefined;
+};
+
+/**
+ * Describes the message manager.v1.InspectTokenResponse.
+ * Use `create(InspectTokenResponseSchema)` to create a new message.
+ */
+export const InspectTokenResponseSchema: GenMessage<InspectTokenResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_credential, 8);
+
+/**
+ * The token to revoke.
+ *
+ * @generated from message manager.v1.RevokeTokenRequest
+ */
+export type RevokeTokenRequest = Message<"manager.v1.RevokeTokenRequest"> & {
+  /**
+   * A machine user's token or imported key. An admin may give a personal access token too.
+   *
+   * @generated from field: string token = 1;
+   */
+  token: string;
+};
+
+/**
+ * Describes the message manager.v1.RevokeTokenRequest.
+ * Use `create(RevokeTokenRequestSchema)` to create a new message.
+ */
+export const RevokeTokenRequestSchema: GenMessage<RevokeTokenRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_credential, 9);
+
+/**
+ * The token is gone, and no replica accepts it.
+ *
+ * @generated from message manager.v1.RevokeTokenResponse
+ */
+export type RevokeTokenResponse = Message<"manager.v1.RevokeTokenResponse"> & {
+  /**
+   * Whose it was, if it was a machine user's.
+   *
+   * @generated from field: manager.v1.MachineUser machine_user = 1;
+   */
+  machineUser?: MachineUser | undefined;
+
+  /**
+   * Its record, if it was a machine user's.
+   *
+   * @generated from field: manager.v1.Credential credential = 2;
+   */
+  credential?: Credential | undefined;
+
+  /**
+   * Its record, if it was an operator's.
+   *
+   * @generated from field: manager.v1.PersonalAccessToken personal_access_token = 3;
+   */
+  personalAccessToken?: PersonalAccessToken | undefined;
+};
+
+/**
+ * Describes the message manager.v1.RevokeTokenResponse.
+ * Use `create(RevokeTokenResponseSchema)` to create a new message.
+ */
+export const RevokeTokenResponseSchema: GenMessage<RevokeTokenResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_credential, 10);
+
+/**
  * Which credential to revoke.
  *
  * @generated from message manager.v1.DeleteCredentialRequest
@@ -253,7 +509,7 @@ export type DeleteCredentialRequest = Message<"manager.v1.DeleteCredentialReques
  * Use `create(DeleteCredentialRequestSchema)` to create a new message.
  */
 export const DeleteCredentialRequestSchema: GenMessage<DeleteCredentialRequest> = /*@__PURE__*/
-  messageDesc(file_manager_v1_credential, 5);
+  messageDesc(file_manager_v1_credential, 11);
 
 /**
  * The credential is gone, and no replica accepts it.
@@ -268,7 +524,7 @@ export type DeleteCredentialResponse = Message<"manager.v1.DeleteCredentialRespo
  * Use `create(DeleteCredentialResponseSchema)` to create a new message.
  */
 export const DeleteCredentialResponseSchema: GenMessage<DeleteCredentialResponse> = /*@__PURE__*/
-  messageDesc(file_manager_v1_credential, 6);
+  messageDesc(file_manager_v1_credential, 12);
 
 /**
  * Whose tokens to rotate, and how.
@@ -303,7 +559,7 @@ export type RotateMachineUserTokenRequest = Message<"manager.v1.RotateMachineUse
  * Use `create(RotateMachineUserTokenRequestSchema)` to create a new message.
  */
 export const RotateMachineUserTokenRequestSchema: GenMessage<RotateMachineUserTokenRequest> = /*@__PURE__*/
-  messageDesc(file_manager_v1_credential, 7);
+  messageDesc(file_manager_v1_credential, 13);
 
 /**
  * The result of RotateMachineUserToken.
@@ -338,7 +594,7 @@ export type RotateMachineUserTokenResponse = Message<"manager.v1.RotateMachineUs
  * Use `create(RotateMachineUserTokenResponseSchema)` to create a new message.
  */
 export const RotateMachineUserTokenResponseSchema: GenMessage<RotateMachineUserTokenResponse> = /*@__PURE__*/
-  messageDesc(file_manager_v1_credential, 8);
+  messageDesc(file_manager_v1_credential, 14);
 
 /**
  * Manages machine users' tokens and passwords.
@@ -366,6 +622,36 @@ export const CredentialService: GenService<{
     methodKind: "unary";
     input: typeof ListCredentialsRequestSchema;
     output: typeof ListCredentialsResponseSchema;
+  },
+  /**
+   * Lists credentials that need attention, oldest first. Errors: NOT_FOUND.
+   *
+   * @generated from rpc manager.v1.CredentialService.FindCredentials
+   */
+  findCredentials: {
+    methodKind: "unary";
+    input: typeof FindCredentialsRequestSchema;
+    output: typeof FindCredentialsResponseSchema;
+  },
+  /**
+   * Says whose a token is, and whether it is accepted. This is no use of the token.
+   *
+   * @generated from rpc manager.v1.CredentialService.InspectToken
+   */
+  inspectToken: {
+    methodKind: "unary";
+    input: typeof InspectTokenRequestSchema;
+    output: typeof InspectTokenResponseSchema;
+  },
+  /**
+   * Revokes a token by its value. Errors: NOT_FOUND, and those of DeletePersonalAccessToken.
+   *
+   * @generated from rpc manager.v1.CredentialService.RevokeToken
+   */
+  revokeToken: {
+    methodKind: "unary";
+    input: typeof RevokeTokenRequestSchema;
+    output: typeof RevokeTokenResponseSchema;
   },
   /**
    * Revokes one credential. Errors: NOT_FOUND.

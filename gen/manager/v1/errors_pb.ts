@@ -117,7 +117,7 @@ export enum ErrorReason {
   PAYLOAD_TOO_LARGE = 10,
 
   /**
-   * Too many password attempts, or too many large requests at once.
+   * The caller is over its rate limit, or there are too many password attempts or large requests.
    *
    * @generated from enum value: ERROR_REASON_RATE_LIMITED = 11;
    */

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/execution.proto.
  */
 export const file_manager_v1_execution: GenFile = /*@__PURE__*/
-  fileDesc("ChptYW5hZ2VyL3YxL2V4ZWN1dGlvbi5wcm90bxIKbWFuYWdlci52MSKZAgoJRXhlY3V0aW9uEgoKAmlkGAEgASgJEhIKCnRyaWdnZXJfaWQYAiABKAkSDgoGc291cmNlGAMgASgJEg4KBnN0YXR1cxgEIAEoCRIwCgxzY2hlZHVsZWRfYXQYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEicKB3BheWxvYWQYBiABKAsyFi5nb29nbGUucHJvdG9idWYuVmFsdWUSFwoPaWRlbXBvdGVuY3lfa2V5GAcgASgJEigKCmRlbGl2ZXJpZXMYCCADKAsyFC5tYW5hZ2VyLnYxLkRlbGl2ZXJ5Ei4KCmNyZWF0ZWRfYXQYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIqwBCghEZWxpdmVyeRIKCgJpZBgBIAEoCRISCgpiYWNrZW5kX2lkGAIgASgJEhQKDGJhY2tlbmRfbmFtZRgDIAEoCRIOCgZzdGF0dXMYBCABKAkSMwoPbmV4dF9hdHRlbXB0X2F0GAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIlCghhdHRlbXB0cxgGIAMoCzITLm1hbmFnZXIudjEuQXR0ZW1wdCKuAQoHQXR0ZW1wdBIOCgZudW1iZXIYASABKAUSLgoKc3RhcnRlZF9hdBgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLZHVyYXRpb25fbXMYAyABKAUSGAoLc3RhdHVzX2NvZGUYBCABKAVIAIgBARIVCg1yZXNwb25zZV9ib2R5GAUgASgJEg0KBWVycm9yGAYgASgJQg4KDF9zdGF0dXNfY29kZSJsChJGaXJlVHJpZ2dlclJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBEicKB3BheWxvYWQYAiABKAsyFi5nb29nbGUucHJvdG9idWYuVmFsdWUSFwoPaWRlbXBvdGVuY3lfa2V5GAMgASgJIj8KE0ZpcmVUcmlnZ2VyUmVzcG9uc2USKAoJZXhlY3V0aW9uGAEgASgLMhUubWFuYWdlci52MS5FeGVjdXRpb24iXAoVTGlzdEV4ZWN1dGlvbnNSZXF1ZXN0EhEKCXBhZ2Vfc2l6ZRgBIAEoBRISCgpwYWdlX3Rva2VuGAIgASgJEhwKCnRyaWdnZXJfaWQYAyABKAlCCMrzGAQIARgBIlwKFkxpc3RFeGVjdXRpb25zUmVzcG9uc2USKQoKZXhlY3V0aW9ucxgBIAMoCzIVLm1hbmFnZXIudjEuRXhlY3V0aW9uEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSIrChNHZXRFeGVjdXRpb25SZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYASJAChRHZXRFeGVjdXRpb25SZXNwb25zZRIoCglleGVjdXRpb24YASABKAsyFS5tYW5hZ2VyLnYxLkV4ZWN1dGlvbiIsChRSZXRyeURlbGl2ZXJ5UmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAEiPwoVUmV0cnlEZWxpdmVyeVJlc3BvbnNlEiYKCGRlbGl2ZXJ5GAEgASgLMhQubWFuYWdlci52MS5EZWxpdmVyeTKvBAoQRXhlY3V0aW9uU2VydmljZRKBAQoLRmlyZVRyaWdnZXISHi5tYW5hZ2VyLnYxLkZpcmVUcmlnZ2VyUmVxdWVzdBofLm1hbmFnZXIudjEuRmlyZVRyaWdnZXJSZXNwb25zZSIxyPMYBILT5JMCJzoBKmIJZXhlY3V0aW9uIhcvYXBpL3RyaWdnZXJzL3tpZH0vZmlyZRKKAQoOTGlzdEV4ZWN1dGlvbnMSIS5tYW5hZ2VyLnYxLkxpc3RFeGVjdXRpb25zUmVxdWVzdBoiLm1hbmFnZXIudjEuTGlzdEV4ZWN1dGlvbnNSZXNwb25zZSIxyPMYA4LT5JMCJxIlL2FwaS90cmlnZ2Vycy97dHJpZ2dlcl9pZH0vZXhlY3V0aW9ucxJ+CgxHZXRFeGVjdXRpb24SHy5tYW5hZ2VyLnYxLkdldEV4ZWN1dGlvblJlcXVlc3QaIC5tYW5hZ2VyLnYxLkdldEV4ZWN1dGlvblJlc3BvbnNlIivI8xgDgtPkkwIhYglleGVjdXRpb24SFC9hcGkvZXhlY3V0aW9ucy97aWR9EokBCg1SZXRyeURlbGl2ZXJ5EiAubWFuYWdlci52MS5SZXRyeURlbGl2ZXJ5UmVxdWVzdBohLm1hbmFnZXIudjEuUmV0cnlEZWxpdmVyeVJlc3BvbnNlIjPI8xgEgtPkkwIpOgEqYghkZWxpdmVyeSIaL2FwaS9kZWxpdmVyaWVzL3tpZH0vcmV0cnlCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_struct, file_google_protobuf_timestamp, file_manager_v1_options]);
+  fileDesc("ChptYW5hZ2VyL3YxL2V4ZWN1dGlvbi5wcm90bxIKbWFuYWdlci52MSKIAwoJRXhlY3V0aW9uEhIKAmlkGAEgASgJQgbK8xgCCAESGgoKdHJpZ2dlcl9pZBgCIAEoCUIGyvMYAggBEigKBnNvdXJjZRgDIAEoCUIYyvMYFAgBKghzY2hlZHVsZSoGbWFudWFsEjsKBnN0YXR1cxgEIAEoCUIryvMYJwgBKgdwZW5kaW5nKglzdWNjZWVkZWQqBmZhaWxlZCoHc2tpcHBlZBI4CgxzY2hlZHVsZWRfYXQYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQgbK8xgCCAESLwoHcGF5bG9hZBgGIAEoCzIWLmdvb2dsZS5wcm90b2J1Zi5WYWx1ZUIGyvMYAggBEhcKD2lkZW1wb3RlbmN5X2tleRgHIAEoCRIoCgpkZWxpdmVyaWVzGAggAygLMhQubWFuYWdlci52MS5EZWxpdmVyeRI2CgpjcmVhdGVkX2F0GAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIGyvMYAggBIuIDCghEZWxpdmVyeRISCgJpZBgBIAEoCUIGyvMYAggBEhoKCmJhY2tlbmRfaWQYAiABKAlCBsrzGAIIARIcCgxiYWNrZW5kX25hbWUYAyABKAlCBsrzGAIIARIyCgZzdGF0dXMYBCABKAlCIsrzGB4IASoHcGVuZGluZyoJc3VjY2VlZGVkKgZmYWlsZWQSMwoPbmV4dF9hdHRlbXB0X2F0GAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIlCghhdHRlbXB0cxgGIAMoCzITLm1hbmFnZXIudjEuQXR0ZW1wdBIRCgljYW5jZWxsZWQYByABKAgSHAoMZXhlY3V0aW9uX2lkGAggASgJQgbK8xgCCAESGgoKdHJpZ2dlcl9pZBgJIAEoCUIGyvMYAggBEhwKDHRyaWdnZXJfbmFtZRgKIAEoCUIGyvMYAggBEhkKCXRlbmFudF9pZBgLIAEoCUIGyvMYAggBEjgKDHNjaGVkdWxlZF9hdBgMIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAIIARIPCgdydW5fa2V5GA0gASgJEicKB3BheWxvYWQYDiABKAsyFi5nb29nbGUucHJvdG9idWYuVmFsdWUitgEKB0F0dGVtcHQSDgoGbnVtYmVyGAEgASgFEjYKCnN0YXJ0ZWRfYXQYAiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQgbK8xgCCAESEwoLZHVyYXRpb25fbXMYAyABKAUSGAoLc3RhdHVzX2NvZGUYBCABKAVIAIgBARIVCg1yZXNwb25zZV9ib2R5GAUgASgJEg0KBWVycm9yGAYgASgJQg4KDF9zdGF0dXNfY29kZSJsChJGaXJlVHJpZ2dlclJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBEicKB3BheWxvYWQYAiABKAsyFi5nb29nbGUucHJvdG9idWYuVmFsdWUSFwoPaWRlbXBvdGVuY3lfa2V5GAMgASgJIj8KE0ZpcmVUcmlnZ2VyUmVzcG9uc2USKAoJZXhlY3V0aW9uGAEgASgLMhUubWFuYWdlci52MS5FeGVjdXRpb24iXAoVTGlzdEV4ZWN1dGlvbnNSZXF1ZXN0EhEKCXBhZ2Vfc2l6ZRgBIAEoBRISCgpwYWdlX3Rva2VuGAIgASgJEhwKCnRyaWdnZXJfaWQYAyABKAlCCMrzGAQIARgBIlwKFkxpc3RFeGVjdXRpb25zUmVzcG9uc2USKQoKZXhlY3V0aW9ucxgBIAMoCzIVLm1hbmFnZXIudjEuRXhlY3V0aW9uEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSIrChNHZXRFeGVjdXRpb25SZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYASJAChRHZXRFeGVjdXRpb25SZXNwb25zZRIoCglleGVjdXRpb24YASABKAsyFS5tYW5hZ2VyLnYxLkV4ZWN1dGlvbiIsChRSZXRyeURlbGl2ZXJ5UmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAEiPwoVUmV0cnlEZWxpdmVyeVJlc3BvbnNlEiYKCGRlbGl2ZXJ5GAEgASgLMhQubWFuYWdlci52MS5EZWxpdmVyeTKvBAoQRXhlY3V0aW9uU2VydmljZRKBAQoLRmlyZVRyaWdnZXISHi5tYW5hZ2VyLnYxLkZpcmVUcmlnZ2VyUmVxdWVzdBofLm1hbmFnZXIudjEuRmlyZVRyaWdnZXJSZXNwb25zZSIxyPMYBILT5JMCJzoBKmIJZXhlY3V0aW9uIhcvYXBpL3RyaWdnZXJzL3tpZH0vZmlyZRKKAQoOTGlzdEV4ZWN1dGlvbnMSIS5tYW5hZ2VyLnYxLkxpc3RFeGVjdXRpb25zUmVxdWVzdBoiLm1hbmFnZXIudjEuTGlzdEV4ZWN1dGlvbnNSZXNwb25zZSIxyPMYA4LT5JMCJxIlL2FwaS90cmlnZ2Vycy97dHJpZ2dlcl9pZH0vZXhlY3V0aW9ucxJ+CgxHZXRFeGVjdXRpb24SHy5tYW5hZ2VyLnYxLkdldEV4ZWN1dGlvblJlcXVlc3QaIC5tYW5hZ2VyLnYxLkdldEV4ZWN1dGlvblJlc3BvbnNlIivI8xgDgtPkkwIhYglleGVjdXRpb24SFC9hcGkvZXhlY3V0aW9ucy97aWR9EokBCg1SZXRyeURlbGl2ZXJ5EiAubWFuYWdlci52MS5SZXRyeURlbGl2ZXJ5UmVxdWVzdBohLm1hbmFnZXIudjEuUmV0cnlEZWxpdmVyeVJlc3BvbnNlIjPI8xgEgtPkkwIpOgEqYghkZWxpdmVyeSIaL2FwaS9kZWxpdmVyaWVzL3tpZH0vcmV0cnlCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_struct, file_google_protobuf_timestamp, file_manager_v1_options]);
 
 /**
  * One firing of a trigger.
@@ -122,7 +122,7 @@ export type Delivery = Message<"manager.v1.Delivery"> & {
   backendName: string;
 
   /**
-   * "pending", "succeeded" or "failed".
+   * Once an attempt has succeeded, it is never "failed".
    *
    * @generated from field: string status = 4;
    */
@@ -141,6 +141,62 @@ export type Delivery = Message<"manager.v1.Delivery"> & {
    * @generated from field: repeated manager.v1.Attempt attempts = 6;
    */
   attempts: Attempt[];
+
+  /**
+   * Whether it is "failed" because it was cancelled.
+   *
+   * @generated from field: bool cancelled = 7;
+   */
+  cancelled: boolean;
+
+  /**
+   * Its execution.
+   *
+   * @generated from field: string execution_id = 8;
+   */
+  executionId: string;
+
+  /**
+   * The trigger that fired.
+   *
+   * @generated from field: string trigger_id = 9;
+   */
+  triggerId: string;
+
+  /**
+   * The trigger's name when it fired.
+   *
+   * @generated from field: string trigger_name = 10;
+   */
+  triggerName: string;
+
+  /**
+   * The trigger's tenant.
+   *
+   * @generated from field: string tenant_id = 11;
+   */
+  tenantId: string;
+
+  /**
+   * When its execution was due.
+   *
+   * @generated from field: google.protobuf.Timestamp scheduled_at = 12;
+   */
+  scheduledAt?: Timestamp | undefined;
+
+  /**
+   * The trigger's run key when it fired.
+   *
+   * @generated from field: string run_key = 13;
+   */
+  runKey: string;
+
+  /**
+   * The JSON that it carries. Given to its own machine user only; operators find it on the execution.
+   *
+   * @generated from field: google.protobuf.Value payload = 14;
+   */
+  payload?: Value | undefined;
 };
 
 /**

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/machine_user.proto.
  */
 export const file_manager_v1_machine_user: GenFile = /*@__PURE__*/
-  fileDesc("Ch1tYW5hZ2VyL3YxL21hY2hpbmVfdXNlci5wcm90bxIKbWFuYWdlci52MSLjAQoLTWFjaGluZVVzZXISCgoCaWQYASABKAkSEQoJdGVuYW50X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSEAoIdXNlcm5hbWUYBCABKAkSDwoHZW5hYmxlZBgFIAEoCBIOCgZzY29wZXMYBiADKAkSFAoMdG9rZW5fcHJlZml4GAcgASgJEi4KCmV4cGlyZXNfYXQYCCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KCmNyZWF0ZWRfYXQYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIpMCChhDcmVhdGVNYWNoaW5lVXNlclJlcXVlc3QSGwoJdGVuYW50X2lkGAEgASgJQgjK8xgECAEYARIUCgRuYW1lGAIgASgJQgbK8xgCCAESGAoIdXNlcm5hbWUYAyABKAlCBsrzGAIIARIaCgpoYXNoZWRfa2V5GAQgASgJQgbK8xgCIAESFAoHZW5hYmxlZBgFIAEoCEgAiAEBEg4KBnNjb3BlcxgGIAMoCRIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIfCghwYXNzd29yZBgIIAEoCUIIyvMYBAgBIAFIAYgBAUIKCghfZW5hYmxlZEILCglfcGFzc3dvcmQidAoZQ3JlYXRlTWFjaGluZVVzZXJSZXNwb25zZRItCgxtYWNoaW5lX3VzZXIYASABKAsyFy5tYW5hZ2VyLnYxLk1hY2hpbmVVc2VyEhcKD2dlbmVyYXRlZF90b2tlbhgCIAEoCRIPCgd3YXJuaW5nGAMgASgJIlYKGUltcG9ydE1hY2hpbmVVc2Vyc1JlcXVlc3QSGwoJdGVuYW50X2lkGAEgASgJQgjK8xgECAEYARIcCghodHBhc3N3ZBgCIAEoCUIKyvMYBggBIAE4ASIuChpJbXBvcnRNYWNoaW5lVXNlcnNSZXNwb25zZRIQCghpbXBvcnRlZBgBIAEoBSJ9ChdMaXN0TWFjaGluZVVzZXJzUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCRIbCgl0ZW5hbnRfaWQYAyABKAlCCMrzGAQIARgBEgwKBG5hbWUYBCABKAkSEAoIdXNlcm5hbWUYBSABKAkiYwoYTGlzdE1hY2hpbmVVc2Vyc1Jlc3BvbnNlEi4KDW1hY2hpbmVfdXNlcnMYASADKAsyFy5tYW5hZ2VyLnYxLk1hY2hpbmVVc2VyEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSItChVHZXRNYWNoaW5lVXNlclJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIkcKFkdldE1hY2hpbmVVc2VyUmVzcG9uc2USLQoMbWFjaGluZV91c2VyGAEgASgLMhcubWFuYWdlci52MS5NYWNoaW5lVXNlciKTAgoYVXBkYXRlTWFjaGluZVVzZXJSZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYARIvCgt1cGRhdGVfbWFzaxgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5GaWVsZE1hc2sSGQoEbmFtZRgDIAEoCUIGyvMYAggBSACIAQESHQoIdXNlcm5hbWUYBCABKAlCBsrzGAIIAUgBiAEBEhQKB2VuYWJsZWQYBSABKAhIAogBARIOCgZzY29wZXMYBiADKAkSLgoKZXhwaXJlc19hdBgHIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBwoFX25hbWVCCwoJX3VzZXJuYW1lQgoKCF9lbmFibGVkIkoKGVVwZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2USLQoMbWFjaGluZV91c2VyGAEgASgLMhcubWFuYWdlci52MS5NYWNoaW5lVXNlciIwChhEZWxldGVNYWNoaW5lVXNlclJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIhsKGURlbGV0ZU1hY2hpbmVVc2VyUmVzcG9uc2UyyQcKEk1hY2hpbmVVc2VyU2VydmljZRLAAQoRQ3JlYXRlTWFjaGluZVVzZXISJC5tYW5hZ2VyLnYxLkNyZWF0ZU1hY2hpbmVVc2VyUmVxdWVzdBolLm1hbmFnZXIudjEuQ3JlYXRlTWFjaGluZVVzZXJSZXNwb25zZSJeyPMYBNDzGMkB4vMYIGNyZWF0ZU1hY2hpbmVVc2VyV2l0aENyZWRlbnRpYWxzgtPkkwIrOgEqIiYvYXBpL3RlbmFudHMve3RlbmFudF9pZH0vbWFjaGluZS11c2VycxKtAQoSSW1wb3J0TWFjaGluZVVzZXJzEiUubWFuYWdlci52MS5JbXBvcnRNYWNoaW5lVXNlcnNSZXF1ZXN0GiYubWFuYWdlci52MS5JbXBvcnRNYWNoaW5lVXNlcnNSZXNwb25zZSJIyPMYBNDzGMkB6PMYgICAAoLT5JMCMjoBKiItL2FwaS90ZW5hbnRzL3t0ZW5hbnRfaWR9L21hY2hpbmUtdXNlcnMvaW1wb3J0EpEBChBMaXN0TWFjaGluZVVzZXJzEiMubWFuYWdlci52MS5MaXN0TWFjaGluZVVzZXJzUmVxdWVzdBokLm1hbmFnZXIudjEuTGlzdE1hY2hpbmVVc2Vyc1Jlc3BvbnNlIjLI8xgDgtPkkwIoEiYvYXBpL3RlbmFudHMve3RlbmFudF9pZH0vbWFjaGluZS11c2VycxKKAQoOR2V0TWFjaGluZVVzZXISIS5tYW5hZ2VyLnYxLkdldE1hY2hpbmVVc2VyUmVxdWVzdBoiLm1hbmFnZXIudjEuR2V0TWFjaGluZVVzZXJSZXNwb25zZSIxyPMYA4LT5JMCJ2IMbWFjaGluZV91c2VyEhcvYXBpL21hY2hpbmUtdXNlcnMve2lkfRKWAQoRVXBkYXRlTWFjaGluZVVzZXISJC5tYW5hZ2VyLnYxLlVwZGF0ZU1hY2hpbmVVc2VyUmVxdWVzdBolLm1hbmFnZXIudjEuVXBkYXRlTWFjaGluZVVzZXJSZXNwb25zZSI0yPMYBILT5JMCKjoBKmIMbWFjaGluZV91c2VyMhcvYXBpL21hY2hpbmUtdXNlcnMve2lkfRKFAQoRRGVsZXRlTWFjaGluZVVzZXISJC5tYW5hZ2VyLnYxLkRlbGV0ZU1hY2hpbmVVc2VyUmVxdWVzdBolLm1hbmFnZXIudjEuRGVsZXRlTWFjaGluZVVzZXJSZXNwb25zZSIjyPMYBILT5JMCGSoXL2FwaS9tYWNoaW5lLXVzZXJzL3tpZH1CFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_manager_v1_options]);
+  fileDesc("Ch1tYW5hZ2VyL3YxL21hY2hpbmVfdXNlci5wcm90bxIKbWFuYWdlci52MSLoAgoLTWFjaGluZVVzZXISEgoCaWQYASABKAlCBsrzGAIIARIZCgl0ZW5hbnRfaWQYAiABKAlCBsrzGAIIARIUCgRuYW1lGAMgASgJQgbK8xgCCAESGAoIdXNlcm5hbWUYBCABKAlCBsrzGAIIARIPCgdlbmFibGVkGAUgASgIEg4KBnNjb3BlcxgGIAMoCRIUCgx0b2tlbl9wcmVmaXgYByABKAkSLgoKZXhwaXJlc19hdBgIIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASNgoKY3JlYXRlZF9hdBgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAIIARIpCgpyYXRlX2xpbWl0GAogASgLMhUubWFuYWdlci52MS5SYXRlTGltaXQSMAoMbGFzdF91c2VkX2F0GAsgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJKCglSYXRlTGltaXQSGAoIcmVxdWVzdHMYASABKAVCBsrzGAIIARIjCg53aW5kb3dfc2Vjb25kcxgCIAEoBUILyvMYBwgBSIC9owEiNQoLSW1wb3J0ZWRLZXkSFgoFcGxhaW4YASABKAlCB8rzGAMQgBASDgoGc2hhMjU2GAIgASgJIu0CChhDcmVhdGVNYWNoaW5lVXNlclJlcXVlc3QSGwoJdGVuYW50X2lkGAEgASgJQgjK8xgECAEYARIUCgRuYW1lGAIgASgJQgbK8xgCCAESGAoIdXNlcm5hbWUYAyABKAlCBsrzGAIIARIaCgpoYXNoZWRfa2V5GAQgASgJQgbK8xgCIAESFAoHZW5hYmxlZBgFIAEoCEgAiAEBEg4KBnNjb3BlcxgGIAMoCRIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIfCghwYXNzd29yZBgIIAEoCUIIyvMYBAgBIAFIAYgBARItCgxpbXBvcnRlZF9rZXkYCSABKAsyFy5tYW5hZ2VyLnYxLkltcG9ydGVkS2V5EikKCnJhdGVfbGltaXQYCiABKAsyFS5tYW5hZ2VyLnYxLlJhdGVMaW1pdEIKCghfZW5hYmxlZEILCglfcGFzc3dvcmQifAoZQ3JlYXRlTWFjaGluZVVzZXJSZXNwb25zZRI1CgxtYWNoaW5lX3VzZXIYASABKAsyFy5tYW5hZ2VyLnYxLk1hY2hpbmVVc2VyQgbK8xgCCAESFwoPZ2VuZXJhdGVkX3Rva2VuGAIgASgJEg8KB3dhcm5pbmcYAyABKAkiVgoZSW1wb3J0TWFjaGluZVVzZXJzUmVxdWVzdBIbCgl0ZW5hbnRfaWQYASABKAlCCMrzGAQIARgBEhwKCGh0cGFzc3dkGAIgASgJQgrK8xgGCAEgATgBIi4KGkltcG9ydE1hY2hpbmVVc2Vyc1Jlc3BvbnNlEhAKCGltcG9ydGVkGAEgASgFInEKEUltcG9ydEtleXNSZXF1ZXN0EhsKCXRlbmFudF9pZBgBIAEoCUIIyvMYBAgBGAESLgoEa2V5cxgCIAMoCzIXLm1hbmFnZXIudjEuS2V5VG9JbXBvcnRCB8rzGANAiCcSDwoHZHJ5X3J1bhgDIAEoCCLOAQoLS2V5VG9JbXBvcnQSGAoIdXNlcm5hbWUYASABKAlCBsrzGAIIARI1CgxpbXBvcnRlZF9rZXkYAiABKAsyFy5tYW5hZ2VyLnYxLkltcG9ydGVkS2V5QgbK8xgCCAESDAoEbmFtZRgDIAEoCRIOCgZzY29wZXMYBCADKAkSLgoKZXhwaXJlc19hdBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFAoHZW5hYmxlZBgGIAEoCEgAiAEBQgoKCF9lbmFibGVkIlYKEkltcG9ydEtleXNSZXNwb25zZRIQCghpbXBvcnRlZBgBIAEoBRIPCgdza2lwcGVkGAIgASgFEh0KFW1hY2hpbmVfdXNlcnNfY3JlYXRlZBgDIAEoBSJrChdGaW5kTWFjaGluZVVzZXJzUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCRIZCgl0ZW5hbnRfaWQYAyABKAlCBsrzGAIYARIOCgZzZWFyY2gYBCABKAkiYwoYRmluZE1hY2hpbmVVc2Vyc1Jlc3BvbnNlEi4KDW1hY2hpbmVfdXNlcnMYASADKAsyFy5tYW5hZ2VyLnYxLk1hY2hpbmVVc2VyEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSJ9ChdMaXN0TWFjaGluZVVzZXJzUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCRIbCgl0ZW5hbnRfaWQYAyABKAlCCMrzGAQIARgBEgwKBG5hbWUYBCABKAkSEAoIdXNlcm5hbWUYBSABKAkiYwoYTGlzdE1hY2hpbmVVc2Vyc1Jlc3BvbnNlEi4KDW1hY2hpbmVfdXNlcnMYASADKAsyFy5tYW5hZ2VyLnYxLk1hY2hpbmVVc2VyEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSItChVHZXRNYWNoaW5lVXNlclJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIkcKFkdldE1hY2hpbmVVc2VyUmVzcG9uc2USLQoMbWFjaGluZV91c2VyGAEgASgLMhcubWFuYWdlci52MS5NYWNoaW5lVXNlciK+AgoYVXBkYXRlTWFjaGluZVVzZXJSZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYARIvCgt1cGRhdGVfbWFzaxgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5GaWVsZE1hc2sSGQoEbmFtZRgDIAEoCUIGyvMYAggBSACIAQESHQoIdXNlcm5hbWUYBCABKAlCBsrzGAIIAUgBiAEBEhQKB2VuYWJsZWQYBSABKAhIAogBARIOCgZzY29wZXMYBiADKAkSLgoKZXhwaXJlc19hdBgHIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASKQoKcmF0ZV9saW1pdBgIIAEoCzIVLm1hbmFnZXIudjEuUmF0ZUxpbWl0QgcKBV9uYW1lQgsKCV91c2VybmFtZUIKCghfZW5hYmxlZCJKChlVcGRhdGVNYWNoaW5lVXNlclJlc3BvbnNlEi0KDG1hY2hpbmVfdXNlchgBIAEoCzIXLm1hbmFnZXIudjEuTWFjaGluZVVzZXIiMAoYRGVsZXRlTWFjaGluZVVzZXJSZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYASIbChlEZWxldGVNYWNoaW5lVXNlclJlc3BvbnNlMuMJChJNYWNoaW5lVXNlclNlcnZpY2USwAEKEUNyZWF0ZU1hY2hpbmVVc2VyEiQubWFuYWdlci52MS5DcmVhdGVNYWNoaW5lVXNlclJlcXVlc3QaJS5tYW5hZ2VyLnYxLkNyZWF0ZU1hY2hpbmVVc2VyUmVzcG9uc2UiXsjzGATQ8xjJAeLzGCBjcmVhdGVNYWNoaW5lVXNlcldpdGhDcmVkZW50aWFsc4LT5JMCKzoBKiImL2FwaS90ZW5hbnRzL3t0ZW5hbnRfaWR9L21hY2hpbmUtdXNlcnMSrQEKEkltcG9ydE1hY2hpbmVVc2VycxIlLm1hbmFnZXIudjEuSW1wb3J0TWFjaGluZVVzZXJzUmVxdWVzdBomLm1hbmFnZXIudjEuSW1wb3J0TWFjaGluZVVzZXJzUmVzcG9uc2UiSMjzGATQ8xjJAejzGICAgAKC0+STAjI6ASoiLS9hcGkvdGVuYW50cy97dGVuYW50X2lkfS9tYWNoaW5lLXVzZXJzL2ltcG9ydBKYAQoKSW1wb3J0S2V5cxIdLm1hbmFnZXIudjEuSW1wb3J0S2V5c1JlcXVlc3QaHi5tYW5hZ2VyLnYxLkltcG9ydEtleXNSZXNwb25zZSJLkAICyPMYBujzGICAgAKC0+STAjc6ASoiMi9hcGkvdGVuYW50cy97dGVuYW50X2lkfS9tYWNoaW5lLXVzZXJzL2ltcG9ydC1rZXlzEpEBChBMaXN0TWFjaGluZVVzZXJzEiMubWFuYWdlci52MS5MaXN0TWFjaGluZVVzZXJzUmVxdWVzdBokLm1hbmFnZXIudjEuTGlzdE1hY2hpbmVVc2Vyc1Jlc3BvbnNlIjLI8xgDgtPkkwIoEiYvYXBpL3RlbmFudHMve3RlbmFudF9pZH0vbWFjaGluZS11c2VycxJ9ChBGaW5kTWFjaGluZVVzZXJzEiMubWFuYWdlci52MS5GaW5kTWFjaGluZVVzZXJzUmVxdWVzdBokLm1hbmFnZXIudjEuRmluZE1hY2hpbmVVc2Vyc1Jlc3BvbnNlIh7I8xgDgtPkkwIUEhIvYXBpL21hY2hpbmUtdXNlcnMSigEKDkdldE1hY2hpbmVVc2VyEiEubWFuYWdlci52MS5HZXRNYWNoaW5lVXNlclJlcXVlc3QaIi5tYW5hZ2VyLnYxLkdldE1hY2hpbmVVc2VyUmVzcG9uc2UiMcjzGAOC0+STAidiDG1hY2hpbmVfdXNlchIXL2FwaS9tYWNoaW5lLXVzZXJzL3tpZH0SlgEKEVVwZGF0ZU1hY2hpbmVVc2VyEiQubWFuYWdlci52MS5VcGRhdGVNYWNoaW5lVXNlclJlcXVlc3QaJS5tYW5hZ2VyLnYxLlVwZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2UiNMjzGASC0+STAio6ASpiDG1hY2hpbmVfdXNlcjIXL2FwaS9tYWNoaW5lLXVzZXJzL3tpZH0ShQEKEURlbGV0ZU1hY2hpbmVVc2VyEiQubWFuYWdlci52MS5EZWxldGVNYWNoaW5lVXNlclJlcXVlc3QaJS5tYW5hZ2VyLnYxLkRlbGV0ZU1hY2hpbmVVc2VyUmVzcG9uc2UiI8jzGASC0+STAhkqFy9hcGkvbWFjaGluZS11c2Vycy97aWR9QhZaFG1hbmFnZXIvdjE7bWFuYWdlcnYxYgZwcm90bzM", [file_google_api_annotations, file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_manager_v1_options]);
 
 /**
  * A service account.
@@ -84,6 +84,20 @@ export type MachineUser = Message<"manager.v1.MachineUser"> & {
    * @generated from field: google.protobuf.Timestamp created_at = 9;
    */
   createdAt?: Timestamp | undefined;
+
+  /**
+   * How often it is admitted, if there is a limit.
+   *
+   * @generated from field: manager.v1.RateLimit rate_limit = 10;
+   */
+  rateLimit?: RateLimit | undefined;
+
+  /**
+   * When any of its credentials was last accepted, to within a minute.
+   *
+   * @generated from field: google.protobuf.Timestamp last_used_at = 11;
+   */
+  lastUsedAt?: Timestamp | undefined;
 };
 
 /**
@@ -92,6 +106,62 @@ export type MachineUser = Message<"manager.v1.MachineUser"> & {
  */
 export const MachineUserSchema: GenMessage<MachineUser> = /*@__PURE__*/
   messageDesc(file_manager_v1_machine_user, 0);
+
+/**
+ * A limit on how often validate, identity and forward-auth admit a machine user.
+ *
+ * @generated from message manager.v1.RateLimit
+ */
+export type RateLimit = Message<"manager.v1.RateLimit"> & {
+  /**
+   * How many requests each window admits.
+   *
+   * @generated from field: int32 requests = 1;
+   */
+  requests: number;
+
+  /**
+   * The length of a window, up to 31 days. Windows are counted from 1970-01-01T00:00:00Z.
+   *
+   * @generated from field: int32 window_seconds = 2;
+   */
+  windowSeconds: number;
+};
+
+/**
+ * Describes the message manager.v1.RateLimit.
+ * Use `create(RateLimitSchema)` to create a new message.
+ */
+export const RateLimitSchema: GenMessage<RateLimit> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 1);
+
+/**
+ * A key from another system, which then works wherever a token does. Give one of the two fields.
+ *
+ * @generated from message manager.v1.ImportedKey
+ */
+export type ImportedKey = Message<"manager.v1.ImportedKey"> & {
+  /**
+   * The key itself, of 20 characters or more.
+   *
+   * @generated from field: string plain = 1;
+   */
+  plain: string;
+
+  /**
+   * The key's SHA-256 digest, in hex or base64.
+   *
+   * @generated from field: string sha256 = 2;
+   */
+  sha256: string;
+};
+
+/**
+ * Describes the message manager.v1.ImportedKey.
+ * Use `create(ImportedKeySchema)` to create a new message.
+ */
+export const ImportedKeySchema: GenMessage<ImportedKey> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 2);
 
 /**
  * The machine user to create.
@@ -155,6 +225,20 @@ export type CreateMachineUserRequest = Message<"manager.v1.CreateMachineUserRequ
    * @generated from field: optional string password = 8;
    */
   password?: string | undefined;
+
+  /**
+   * A key from another system, in place of `hashed_key`. For admins of all tenants only.
+   *
+   * @generated from field: manager.v1.ImportedKey imported_key = 9;
+   */
+  importedKey?: ImportedKey | undefined;
+
+  /**
+   * How often it is admitted. No limit by default.
+   *
+   * @generated from field: manager.v1.RateLimit rate_limit = 10;
+   */
+  rateLimit?: RateLimit | undefined;
 };
 
 /**
@@ -162,7 +246,7 @@ export type CreateMachineUserRequest = Message<"manager.v1.CreateMachineUserRequ
  * Use `create(CreateMachineUserRequestSchema)` to create a new message.
  */
 export const CreateMachineUserRequestSchema: GenMessage<CreateMachineUserRequest> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 1);
+  messageDesc(file_manager_v1_machine_user, 3);
 
 /**
  * The result of CreateMachineUser.
@@ -197,7 +281,7 @@ export type CreateMachineUserResponse = Message<"manager.v1.CreateMachineUserRes
  * Use `create(CreateMachineUserResponseSchema)` to create a new message.
  */
 export const CreateMachineUserResponseSchema: GenMessage<CreateMachineUserResponse> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 2);
+  messageDesc(file_manager_v1_machine_user, 4);
 
 /**
  * The machine users to import.
@@ -213,7 +297,7 @@ export type ImportMachineUsersRequest = Message<"manager.v1.ImportMachineUsersRe
   tenantId: string;
 
   /**
-   * Lines of `username:bcrypt-hash`. Blank lines and `#` comments are skipped.
+   * Lines of `username:hash`, in bcrypt, `$apr1$` or `{SHA}`. Blank lines and `#` comments are skipped.
    *
    * @generated from field: string htpasswd = 2;
    */
@@ -225,7 +309,7 @@ export type ImportMachineUsersRequest = Message<"manager.v1.ImportMachineUsersRe
  * Use `create(ImportMachineUsersRequestSchema)` to create a new message.
  */
 export const ImportMachineUsersRequestSchema: GenMessage<ImportMachineUsersRequest> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 3);
+  messageDesc(file_manager_v1_machine_user, 5);
 
 /**
  * The result of ImportMachineUsers.
@@ -246,7 +330,203 @@ export type ImportMachineUsersResponse = Message<"manager.v1.ImportMachineUsersR
  * Use `create(ImportMachineUsersResponseSchema)` to create a new message.
  */
 export const ImportMachineUsersResponseSchema: GenMessage<ImportMachineUsersResponse> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 4);
+  messageDesc(file_manager_v1_machine_user, 6);
+
+/**
+ * The keys to import.
+ *
+ * @generated from message manager.v1.ImportKeysRequest
+ */
+export type ImportKeysRequest = Message<"manager.v1.ImportKeysRequest"> & {
+  /**
+   * The tenant of their machine users.
+   *
+   * @generated from field: string tenant_id = 1;
+   */
+  tenantId: string;
+
+  /**
+   * Up to 5,000 keys.
+   *
+   * @generated from field: repeated manager.v1.KeyToImport keys = 2;
+   */
+  keys: KeyToImport[];
+
+  /**
+   * Checks and counts, and changes nothing.
+   *
+   * @generated from field: bool dry_run = 3;
+   */
+  dryRun: boolean;
+};
+
+/**
+ * Describes the message manager.v1.ImportKeysRequest.
+ * Use `create(ImportKeysRequestSchema)` to create a new message.
+ */
+export const ImportKeysRequestSchema: GenMessage<ImportKeysRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 7);
+
+/**
+ * A key and its machine user.
+ *
+ * @generated from message manager.v1.KeyToImport
+ */
+export type KeyToImport = Message<"manager.v1.KeyToImport"> & {
+  /**
+   * Whose it is.
+   *
+   * @generated from field: string username = 1;
+   */
+  username: string;
+
+  /**
+   * The key.
+   *
+   * @generated from field: manager.v1.ImportedKey imported_key = 2;
+   */
+  importedKey?: ImportedKey | undefined;
+
+  /**
+   * A new machine user's label. Its username by default.
+   *
+   * @generated from field: string name = 3;
+   */
+  name: string;
+
+  /**
+   * A new machine user's scopes. If any are given, one that exists must have just these.
+   *
+   * @generated from field: repeated string scopes = 4;
+   */
+  scopes: string[];
+
+  /**
+   * When the key stops being accepted, which may be in the past. Never by default.
+   *
+   * @generated from field: google.protobuf.Timestamp expires_at = 5;
+   */
+  expiresAt?: Timestamp | undefined;
+
+  /**
+   * False imports the key as one that has expired.
+   *
+   * @generated from field: optional bool enabled = 6;
+   */
+  enabled?: boolean | undefined;
+};
+
+/**
+ * Describes the message manager.v1.KeyToImport.
+ * Use `create(KeyToImportSchema)` to create a new message.
+ */
+export const KeyToImportSchema: GenMessage<KeyToImport> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 8);
+
+/**
+ * The result of ImportKeys.
+ *
+ * @generated from message manager.v1.ImportKeysResponse
+ */
+export type ImportKeysResponse = Message<"manager.v1.ImportKeysResponse"> & {
+  /**
+   * How many keys were new.
+   *
+   * @generated from field: int32 imported = 1;
+   */
+  imported: number;
+
+  /**
+   * How many keys were there already.
+   *
+   * @generated from field: int32 skipped = 2;
+   */
+  skipped: number;
+
+  /**
+   * How many machine users were created.
+   *
+   * @generated from field: int32 machine_users_created = 3;
+   */
+  machineUsersCreated: number;
+};
+
+/**
+ * Describes the message manager.v1.ImportKeysResponse.
+ * Use `create(ImportKeysResponseSchema)` to create a new message.
+ */
+export const ImportKeysResponseSchema: GenMessage<ImportKeysResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 9);
+
+/**
+ * Which machine users to find.
+ *
+ * @generated from message manager.v1.FindMachineUsersRequest
+ */
+export type FindMachineUsersRequest = Message<"manager.v1.FindMachineUsersRequest"> & {
+  /**
+   * How many to return: 100 by default, 1,000 at most.
+   *
+   * @generated from field: int32 page_size = 1;
+   */
+  pageSize: number;
+
+  /**
+   * The `next_page_token` of the page before.
+   *
+   * @generated from field: string page_token = 2;
+   */
+  pageToken: string;
+
+  /**
+   * Only those in this tenant.
+   *
+   * @generated from field: string tenant_id = 3;
+   */
+  tenantId: string;
+
+  /**
+   * Only those with this text in their name or username, in any case.
+   *
+   * @generated from field: string search = 4;
+   */
+  search: string;
+};
+
+/**
+ * Describes the message manager.v1.FindMachineUsersRequest.
+ * Use `create(FindMachineUsersRequestSchema)` to create a new message.
+ */
+export const FindMachineUsersRequestSchema: GenMessage<FindMachineUsersRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 10);
+
+/**
+ * A page of machine users.
+ *
+ * @generated from message manager.v1.FindMachineUsersResponse
+ */
+export type FindMachineUsersResponse = Message<"manager.v1.FindMachineUsersResponse"> & {
+  /**
+   * The machine users.
+   *
+   * @generated from field: repeated manager.v1.MachineUser machine_users = 1;
+   */
+  machineUsers: MachineUser[];
+
+  /**
+   * Leads to the next page. Empty on the last.
+   *
+   * @generated from field: string next_page_token = 2;
+   */
+  nextPageToken: string;
+};
+
+/**
+ * Describes the message manager.v1.FindMachineUsersResponse.
+ * Use `create(FindMachineUsersResponseSchema)` to create a new message.
+ */
+export const FindMachineUsersResponseSchema: GenMessage<FindMachineUsersResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 11);
 
 /**
  * Which machine users to list.
@@ -295,7 +575,7 @@ export type ListMachineUsersRequest = Message<"manager.v1.ListMachineUsersReques
  * Use `create(ListMachineUsersRequestSchema)` to create a new message.
  */
 export const ListMachineUsersRequestSchema: GenMessage<ListMachineUsersRequest> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 5);
+  messageDesc(file_manager_v1_machine_user, 12);
 
 /**
  * A page of machine users.
@@ -323,7 +603,7 @@ export type ListMachineUsersResponse = Message<"manager.v1.ListMachineUsersRespo
  * Use `create(ListMachineUsersResponseSchema)` to create a new message.
  */
 export const ListMachineUsersResponseSchema: GenMessage<ListMachineUsersResponse> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 6);
+  messageDesc(file_manager_v1_machine_user, 13);
 
 /**
  * Which machine user to return.
@@ -344,7 +624,7 @@ export type GetMachineUserRequest = Message<"manager.v1.GetMachineUserRequest"> 
  * Use `create(GetMachineUserRequestSchema)` to create a new message.
  */
 export const GetMachineUserRequestSchema: GenMessage<GetMachineUserRequest> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 7);
+  messageDesc(file_manager_v1_machine_user, 14);
 
 /**
  * The result of GetMachineUser.
@@ -365,7 +645,7 @@ export type GetMachineUserResponse = Message<"manager.v1.GetMachineUserResponse"
  * Use `create(GetMachineUserResponseSchema)` to create a new message.
  */
 export const GetMachineUserResponseSchema: GenMessage<GetMachineUserResponse> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 8);
+  messageDesc(file_manager_v1_machine_user, 15);
 
 /**
  * The changes to a machine user.
@@ -421,6 +701,13 @@ export type UpdateMachineUserRequest = Message<"manager.v1.UpdateMachineUserRequ
    * @generated from field: google.protobuf.Timestamp expires_at = 7;
    */
   expiresAt?: Timestamp | undefined;
+
+  /**
+   * How often it is admitted. Clear it for no limit.
+   *
+   * @generated from field: manager.v1.RateLimit rate_limit = 8;
+   */
+  rateLimit?: RateLimit | undefined;
 };
 
 /**
@@ -428,7 +715,7 @@ export type UpdateMachineUserRequest = Message<"manager.v1.UpdateMachineUserRequ
  * Use `create(UpdateMachineUserRequestSchema)` to create a new message.
  */
 export const UpdateMachineUserRequestSchema: GenMessage<UpdateMachineUserRequest> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 9);
+  messageDesc(file_manager_v1_machine_user, 16);
 
 /**
  * The result of UpdateMachineUser.
@@ -449,7 +736,7 @@ export type UpdateMachineUserResponse = Message<"manager.v1.UpdateMachineUserRes
  * Use `create(UpdateMachineUserResponseSchema)` to create a new message.
  */
 export const UpdateMachineUserResponseSchema: GenMessage<UpdateMachineUserResponse> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 10);
+  messageDesc(file_manager_v1_machine_user, 17);
 
 /**
  * Which machine user to delete.
@@ -470,7 +757,7 @@ export type DeleteMachineUserRequest = Message<"manager.v1.DeleteMachineUserRequ
  * Use `create(DeleteMachineUserRequestSchema)` to create a new message.
  */
 export const DeleteMachineUserRequestSchema: GenMessage<DeleteMachineUserRequest> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 11);
+  messageDesc(file_manager_v1_machine_user, 18);
 
 /**
  * The machine user is gone, and no replica accepts its credentials.
@@ -485,7 +772,7 @@ export type DeleteMachineUserResponse = Message<"manager.v1.DeleteMachineUserRes
  * Use `create(DeleteMachineUserResponseSchema)` to create a new message.
  */
 export const DeleteMachineUserResponseSchema: GenMessage<DeleteMachineUserResponse> = /*@__PURE__*/
-  messageDesc(file_manager_v1_machine_user, 12);
+  messageDesc(file_manager_v1_machine_user, 19);
 
 /**
  * Manages machine users.
@@ -515,6 +802,17 @@ export const MachineUserService: GenService<{
     output: typeof ImportMachineUsersResponseSchema;
   },
   /**
+   * Imports keys from another system, all or none, and creates the machine users that are missing. A key that
+   * its machine user holds already is skipped. Errors, with `keys[i]`: INVALID_REQUEST, ALREADY_EXISTS. Also NOT_FOUND.
+   *
+   * @generated from rpc manager.v1.MachineUserService.ImportKeys
+   */
+  importKeys: {
+    methodKind: "unary";
+    input: typeof ImportKeysRequestSchema;
+    output: typeof ImportKeysResponseSchema;
+  },
+  /**
    * Lists a tenant's machine users, oldest first. Errors: NOT_FOUND.
    *
    * @generated from rpc manager.v1.MachineUserService.ListMachineUsers
@@ -523,6 +821,16 @@ export const MachineUserService: GenService<{
     methodKind: "unary";
     input: typeof ListMachineUsersRequestSchema;
     output: typeof ListMachineUsersResponseSchema;
+  },
+  /**
+   * Lists machine users by a part of their name, oldest first. Errors: NOT_FOUND.
+   *
+   * @generated from rpc manager.v1.MachineUserService.FindMachineUsers
+   */
+  findMachineUsers: {
+    methodKind: "unary";
+    input: typeof FindMachineUsersRequestSchema;
+    output: typeof FindMachineUsersResponseSchema;
   },
   /**
    * Returns one machine user. Errors: NOT_FOUND.

@@ -12,17 +12,17 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/options.proto.
  */
 export const file_manager_v1_options: GenFile = /*@__PURE__*/
-  fileDesc("ChhtYW5hZ2VyL3YxL29wdGlvbnMucHJvdG8SCm1hbmFnZXIudjEimQEKCUZpZWxkUnVsZRIQCghyZXF1aXJlZBgBIAEoCBISCgptYXhfbGVuZ3RoGAIgASgFEgoKAmlkGAMgASgIEhAKCHZlcmJhdGltGAQgASgIEg4KBm9uZV9vZhgFIAMoCRIXCg9ncmFwaHFsX2RlZmF1bHQYBiABKAkSDAoEZmlsZRgHIAEoCBIRCgltYXhfaXRlbXMYCCABKAUqmgEKBkFjY2VzcxIWChJBQ0NFU1NfVU5TUEVDSUZJRUQQABIRCg1BQ0NFU1NfUFVCTElDEAESEgoOQUNDRVNTX01BQ0hJTkUQAhIRCg1BQ0NFU1NfVklFV0VSEAMSEQoNQUNDRVNTX0VESVRPUhAEEhAKDEFDQ0VTU19BRE1JThAFEhkKFUFDQ0VTU19JTlNUQU5DRV9BRE1JThAGOkwKBmFjY2VzcxIeLmdvb2dsZS5wcm90b2J1Zi5NZXRob2RPcHRpb25zGLmOAyABKA4yEi5tYW5hZ2VyLnYxLkFjY2Vzc1IGYWNjZXNzOkcKDnN1Y2Nlc3Nfc3RhdHVzEh4uZ29vZ2xlLnByb3RvYnVmLk1ldGhvZE9wdGlvbnMYuo4DIAEoBVINc3VjY2Vzc1N0YXR1czo6CgdsZW5pZW50Eh4uZ29vZ2xlLnByb3RvYnVmLk1ldGhvZE9wdGlvbnMYu44DIAEoCFIHbGVuaWVudDpDCgxncmFwaHFsX25hbWUSHi5nb29nbGUucHJvdG9idWYuTWV0aG9kT3B0aW9ucxi8jgMgASgJUgtncmFwaHFsTmFtZTpMChFtYXhfcmVxdWVzdF9ieXRlcxIeLmdvb2dsZS5wcm90b2J1Zi5NZXRob2RPcHRpb25zGL2OAyABKAVSD21heFJlcXVlc3RCeXRlczpKCgRydWxlEh0uZ29vZ2xlLnByb3RvYnVmLkZpZWxkT3B0aW9ucxi5jgMgASgLMhUubWFuYWdlci52MS5GaWVsZFJ1bGVSBHJ1bGVCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_protobuf_descriptor]);
+  fileDesc("ChhtYW5hZ2VyL3YxL29wdGlvbnMucHJvdG8SCm1hbmFnZXIudjEipgEKCUZpZWxkUnVsZRIQCghyZXF1aXJlZBgBIAEoCBISCgptYXhfbGVuZ3RoGAIgASgFEgoKAmlkGAMgASgIEhAKCHZlcmJhdGltGAQgASgIEg4KBm9uZV9vZhgFIAMoCRIXCg9ncmFwaHFsX2RlZmF1bHQYBiABKAkSDAoEZmlsZRgHIAEoCBIRCgltYXhfaXRlbXMYCCABKAUSCwoDbWF4GAkgASgFKpoBCgZBY2Nlc3MSFgoSQUNDRVNTX1VOU1BFQ0lGSUVEEAASEQoNQUNDRVNTX1BVQkxJQxABEhIKDkFDQ0VTU19NQUNISU5FEAISEQoNQUNDRVNTX1ZJRVdFUhADEhEKDUFDQ0VTU19FRElUT1IQBBIQCgxBQ0NFU1NfQURNSU4QBRIZChVBQ0NFU1NfSU5TVEFOQ0VfQURNSU4QBjpMCgZhY2Nlc3MSHi5nb29nbGUucHJvdG9idWYuTWV0aG9kT3B0aW9ucxi5jgMgASgOMhIubWFuYWdlci52MS5BY2Nlc3NSBmFjY2VzczpHCg5zdWNjZXNzX3N0YXR1cxIeLmdvb2dsZS5wcm90b2J1Zi5NZXRob2RPcHRpb25zGLqOAyABKAVSDXN1Y2Nlc3NTdGF0dXM6OgoHbGVuaWVudBIeLmdvb2dsZS5wcm90b2J1Zi5NZXRob2RPcHRpb25zGLuOAyABKAhSB2xlbmllbnQ6QwoMZ3JhcGhxbF9uYW1lEh4uZ29vZ2xlLnByb3RvYnVmLk1ldGhvZE9wdGlvbnMYvI4DIAEoCVILZ3JhcGhxbE5hbWU6TAoRbWF4X3JlcXVlc3RfYnl0ZXMSHi5nb29nbGUucHJvdG9idWYuTWV0aG9kT3B0aW9ucxi9jgMgASgFUg9tYXhSZXF1ZXN0Qnl0ZXM6SgoEcnVsZRIdLmdvb2dsZS5wcm90b2J1Zi5GaWVsZE9wdGlvbnMYuY4DIAEoCzIVLm1hbmFnZXIudjEuRmllbGRSdWxlUgRydWxlQhZaFG1hbmFnZXIvdjE7bWFuYWdlcnYxYgZwcm90bzM", [file_google_protobuf_descriptor]);
 
 /**
- * What a request field must look like. Without a rule, text is trimmed and holds
+ * What a field must look like. In a request and without a rule, text is trimmed and holds
  * at most 200 characters, a list holds at most 100 items, and a number is not negative.
  *
  * @generated from message manager.v1.FieldRule
  */
 export type FieldRule = Message<"manager.v1.FieldRule"> & {
   /**
-   * The field may not be empty. An `optional` field may still be left out.
+   * The field may not be empty or 0. An `optional` field may still be left out. In a reply, it is always present.
    *
    * @generated from field: bool required = 1;
    */
@@ -77,6 +77,13 @@ export type FieldRule = Message<"manager.v1.FieldRule"> & {
    * @generated from field: int32 max_items = 8;
    */
   maxItems: number;
+
+  /**
+   * The highest that the number may be.
+   *
+   * @generated from field: int32 max = 9;
+   */
+  max: number;
 };
 
 /**
@@ -189,7 +196,7 @@ export const max_request_bytes: GenExtension<MethodOptions, number> = /*@__PURE_
   extDesc(file_manager_v1_options, 4);
 
 /**
- * What the field must look like in a request.
+ * What the field must look like.
  *
  * @generated from extension: manager.v1.FieldRule rule = 51001;
  */

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/trigger.proto.
  */
 export const file_manager_v1_trigger: GenFile = /*@__PURE__*/
-  fileDesc("ChhtYW5hZ2VyL3YxL3RyaWdnZXIucHJvdG8SCm1hbmFnZXIudjEirQIKB1RyaWdnZXISCgoCaWQYASABKAkSEQoJdGVuYW50X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSDAoEY3JvbhgEIAEoCRIRCgl0aW1lX3pvbmUYBSABKAkSDwoHcnVuX2tleRgGIAEoCRITCgtkZXNjcmlwdGlvbhgHIAEoCRInCgdwYXlsb2FkGAggASgLMhYuZ29vZ2xlLnByb3RvYnVmLlZhbHVlEhMKC2JhY2tlbmRfaWRzGAkgAygJEg8KB2VuYWJsZWQYCiABKAgSLwoLbmV4dF9ydW5fYXQYCyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KCmNyZWF0ZWRfYXQYDCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIoECChRDcmVhdGVUcmlnZ2VyUmVxdWVzdBIbCgl0ZW5hbnRfaWQYASABKAlCCMrzGAQIARgBEhQKBG5hbWUYAiABKAlCBsrzGAIIARIMCgRjcm9uGAMgASgJEhEKCXRpbWVfem9uZRgEIAEoCRIPCgdydW5fa2V5GAUgASgJEhwKC2Rlc2NyaXB0aW9uGAYgASgJQgfK8xgDENAPEicKB3BheWxvYWQYByABKAsyFi5nb29nbGUucHJvdG9idWYuVmFsdWUSGwoLYmFja2VuZF9pZHMYCCADKAlCBsrzGAIYARIUCgdlbmFibGVkGAkgASgISACIAQFCCgoIX2VuYWJsZWQiPQoVQ3JlYXRlVHJpZ2dlclJlc3BvbnNlEiQKB3RyaWdnZXIYASABKAsyEy5tYW5hZ2VyLnYxLlRyaWdnZXIiZwoTTGlzdFRyaWdnZXJzUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCRIbCgl0ZW5hbnRfaWQYAyABKAlCCMrzGAQIARgBEgwKBG5hbWUYBCABKAkiVgoUTGlzdFRyaWdnZXJzUmVzcG9uc2USJQoIdHJpZ2dlcnMYASADKAsyEy5tYW5hZ2VyLnYxLlRyaWdnZXISFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIikKEUdldFRyaWdnZXJSZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYASI6ChJHZXRUcmlnZ2VyUmVzcG9uc2USJAoHdHJpZ2dlchgBIAEoCzITLm1hbmFnZXIudjEuVHJpZ2dlciKAAwoUVXBkYXRlVHJpZ2dlclJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBEi8KC3VwZGF0ZV9tYXNrGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLkZpZWxkTWFzaxIZCgRuYW1lGAMgASgJQgbK8xgCCAFIAIgBARIRCgRjcm9uGAQgASgJSAGIAQESFgoJdGltZV96b25lGAUgASgJSAKIAQESFAoHcnVuX2tleRgGIAEoCUgDiAEBEiEKC2Rlc2NyaXB0aW9uGAcgASgJQgfK8xgDENAPSASIAQESJwoHcGF5bG9hZBgIIAEoCzIWLmdvb2dsZS5wcm90b2J1Zi5WYWx1ZRIbCgtiYWNrZW5kX2lkcxgJIAMoCUIGyvMYAhgBEhQKB2VuYWJsZWQYCiABKAhIBYgBAUIHCgVfbmFtZUIHCgVfY3JvbkIMCgpfdGltZV96b25lQgoKCF9ydW5fa2V5Qg4KDF9kZXNjcmlwdGlvbkIKCghfZW5hYmxlZCI9ChVVcGRhdGVUcmlnZ2VyUmVzcG9uc2USJAoHdHJpZ2dlchgBIAEoCzITLm1hbmFnZXIudjEuVHJpZ2dlciIsChREZWxldGVUcmlnZ2VyUmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAEiFwoVRGVsZXRlVHJpZ2dlclJlc3BvbnNlMpkFCg5UcmlnZ2VyU2VydmljZRKUAQoNQ3JlYXRlVHJpZ2dlchIgLm1hbmFnZXIudjEuQ3JlYXRlVHJpZ2dlclJlcXVlc3QaIS5tYW5hZ2VyLnYxLkNyZWF0ZVRyaWdnZXJSZXNwb25zZSI+yPMYBNDzGMkBgtPkkwIvOgEqYgd0cmlnZ2VyIiEvYXBpL3RlbmFudHMve3RlbmFudF9pZH0vdHJpZ2dlcnMSgAEKDExpc3RUcmlnZ2VycxIfLm1hbmFnZXIudjEuTGlzdFRyaWdnZXJzUmVxdWVzdBogLm1hbmFnZXIudjEuTGlzdFRyaWdnZXJzUmVzcG9uc2UiLcjzGAOC0+STAiMSIS9hcGkvdGVuYW50cy97dGVuYW50X2lkfS90cmlnZ2VycxJ0CgpHZXRUcmlnZ2VyEh0ubWFuYWdlci52MS5HZXRUcmlnZ2VyUmVxdWVzdBoeLm1hbmFnZXIudjEuR2V0VHJpZ2dlclJlc3BvbnNlIifI8xgDgtPkkwIdYgd0cmlnZ2VyEhIvYXBpL3RyaWdnZXJzL3tpZH0SgAEKDVVwZGF0ZVRyaWdnZXISIC5tYW5hZ2VyLnYxLlVwZGF0ZVRyaWdnZXJSZXF1ZXN0GiEubWFuYWdlci52MS5VcGRhdGVUcmlnZ2VyUmVzcG9uc2UiKsjzGASC0+STAiA6ASpiB3RyaWdnZXIyEi9hcGkvdHJpZ2dlcnMve2lkfRJ0Cg1EZWxldGVUcmlnZ2VyEiAubWFuYWdlci52MS5EZWxldGVUcmlnZ2VyUmVxdWVzdBohLm1hbmFnZXIudjEuRGVsZXRlVHJpZ2dlclJlc3BvbnNlIh7I8xgEgtPkkwIUKhIvYXBpL3RyaWdnZXJzL3tpZH1CFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_field_mask, file_google_protobuf_struct, file_google_protobuf_timestamp, file_manager_v1_options]);
+  fileDesc("ChhtYW5hZ2VyL3YxL3RyaWdnZXIucHJvdG8SCm1hbmFnZXIudjEijAMKB1RyaWdnZXISEgoCaWQYASABKAlCBsrzGAIIARIZCgl0ZW5hbnRfaWQYAiABKAlCBsrzGAIIARIUCgRuYW1lGAMgASgJQgbK8xgCCAESDAoEY3JvbhgEIAEoCRIZCgl0aW1lX3pvbmUYBSABKAlCBsrzGAIIARIPCgdydW5fa2V5GAYgASgJEhMKC2Rlc2NyaXB0aW9uGAcgASgJEi8KB3BheWxvYWQYCCABKAsyFi5nb29nbGUucHJvdG9idWYuVmFsdWVCBsrzGAIIARITCgtiYWNrZW5kX2lkcxgJIAMoCRIPCgdlbmFibGVkGAogASgIEi8KC25leHRfcnVuX2F0GAsgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBI2CgpjcmVhdGVkX2F0GAwgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIGyvMYAggBEhQKDG1heF9hdHRlbXB0cxgNIAEoBRIXCg9za2lwX2lmX3BlbmRpbmcYDiABKAgisAIKFENyZWF0ZVRyaWdnZXJSZXF1ZXN0EhsKCXRlbmFudF9pZBgBIAEoCUIIyvMYBAgBGAESFAoEbmFtZRgCIAEoCUIGyvMYAggBEgwKBGNyb24YAyABKAkSEQoJdGltZV96b25lGAQgASgJEg8KB3J1bl9rZXkYBSABKAkSHAoLZGVzY3JpcHRpb24YBiABKAlCB8rzGAMQ0A8SJwoHcGF5bG9hZBgHIAEoCzIWLmdvb2dsZS5wcm90b2J1Zi5WYWx1ZRIbCgtiYWNrZW5kX2lkcxgIIAMoCUIGyvMYAhgBEhQKB2VuYWJsZWQYCSABKAhIAIgBARIUCgxtYXhfYXR0ZW1wdHMYCiABKAUSFwoPc2tpcF9pZl9wZW5kaW5nGAsgASgIQgoKCF9lbmFibGVkIj0KFUNyZWF0ZVRyaWdnZXJSZXNwb25zZRIkCgd0cmlnZ2VyGAEgASgLMhMubWFuYWdlci52MS5UcmlnZ2VyImcKE0xpc3RUcmlnZ2Vyc1JlcXVlc3QSEQoJcGFnZV9zaXplGAEgASgFEhIKCnBhZ2VfdG9rZW4YAiABKAkSGwoJdGVuYW50X2lkGAMgASgJQgjK8xgECAEYARIMCgRuYW1lGAQgASgJIlYKFExpc3RUcmlnZ2Vyc1Jlc3BvbnNlEiUKCHRyaWdnZXJzGAEgAygLMhMubWFuYWdlci52MS5UcmlnZ2VyEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSIpChFHZXRUcmlnZ2VyUmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAEiOgoSR2V0VHJpZ2dlclJlc3BvbnNlEiQKB3RyaWdnZXIYASABKAsyEy5tYW5hZ2VyLnYxLlRyaWdnZXIi3gMKFFVwZGF0ZVRyaWdnZXJSZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYARIvCgt1cGRhdGVfbWFzaxgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5GaWVsZE1hc2sSGQoEbmFtZRgDIAEoCUIGyvMYAggBSACIAQESEQoEY3JvbhgEIAEoCUgBiAEBEhYKCXRpbWVfem9uZRgFIAEoCUgCiAEBEhQKB3J1bl9rZXkYBiABKAlIA4gBARIhCgtkZXNjcmlwdGlvbhgHIAEoCUIHyvMYAxDQD0gEiAEBEicKB3BheWxvYWQYCCABKAsyFi5nb29nbGUucHJvdG9idWYuVmFsdWUSGwoLYmFja2VuZF9pZHMYCSADKAlCBsrzGAIYARIUCgdlbmFibGVkGAogASgISAWIAQESGQoMbWF4X2F0dGVtcHRzGAsgASgFSAaIAQESHAoPc2tpcF9pZl9wZW5kaW5nGAwgASgISAeIAQFCBwoFX25hbWVCBwoFX2Nyb25CDAoKX3RpbWVfem9uZUIKCghfcnVuX2tleUIOCgxfZGVzY3JpcHRpb25CCgoIX2VuYWJsZWRCDwoNX21heF9hdHRlbXB0c0ISChBfc2tpcF9pZl9wZW5kaW5nIj0KFVVwZGF0ZVRyaWdnZXJSZXNwb25zZRIkCgd0cmlnZ2VyGAEgASgLMhMubWFuYWdlci52MS5UcmlnZ2VyIiwKFERlbGV0ZVRyaWdnZXJSZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYASIXChVEZWxldGVUcmlnZ2VyUmVzcG9uc2UigwEKFlByZXZpZXdTY2hlZHVsZVJlcXVlc3QSFAoEY3JvbhgBIAEoCUIGyvMYAggBEhEKCXRpbWVfem9uZRgCIAEoCRIpCgVhZnRlchgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFQoFY291bnQYBCABKAVCBsrzGAJIZCJDChdQcmV2aWV3U2NoZWR1bGVSZXNwb25zZRIoCgRydW5zGAEgAygLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcDKgBgoOVHJpZ2dlclNlcnZpY2USlAEKDUNyZWF0ZVRyaWdnZXISIC5tYW5hZ2VyLnYxLkNyZWF0ZVRyaWdnZXJSZXF1ZXN0GiEubWFuYWdlci52MS5DcmVhdGVUcmlnZ2VyUmVzcG9uc2UiPsjzGATQ8xjJAYLT5JMCLzoBKmIHdHJpZ2dlciIhL2FwaS90ZW5hbnRzL3t0ZW5hbnRfaWR9L3RyaWdnZXJzEoABCgxMaXN0VHJpZ2dlcnMSHy5tYW5hZ2VyLnYxLkxpc3RUcmlnZ2Vyc1JlcXVlc3QaIC5tYW5hZ2VyLnYxLkxpc3RUcmlnZ2Vyc1Jlc3BvbnNlIi3I8xgDgtPkkwIjEiEvYXBpL3RlbmFudHMve3RlbmFudF9pZH0vdHJpZ2dlcnMSdAoKR2V0VHJpZ2dlchIdLm1hbmFnZXIudjEuR2V0VHJpZ2dlclJlcXVlc3QaHi5tYW5hZ2VyLnYxLkdldFRyaWdnZXJSZXNwb25zZSInyPMYA4LT5JMCHWIHdHJpZ2dlchISL2FwaS90cmlnZ2Vycy97aWR9EoABCg1VcGRhdGVUcmlnZ2VyEiAubWFuYWdlci52MS5VcGRhdGVUcmlnZ2VyUmVxdWVzdBohLm1hbmFnZXIudjEuVXBkYXRlVHJpZ2dlclJlc3BvbnNlIirI8xgEgtPkkwIgOgEqYgd0cmlnZ2VyMhIvYXBpL3RyaWdnZXJzL3tpZH0SdAoNRGVsZXRlVHJpZ2dlchIgLm1hbmFnZXIudjEuRGVsZXRlVHJpZ2dlclJlcXVlc3QaIS5tYW5hZ2VyLnYxLkRlbGV0ZVRyaWdnZXJSZXNwb25zZSIeyPMYBILT5JMCFCoSL2FwaS90cmlnZ2Vycy97aWR9EoQBCg9QcmV2aWV3U2NoZWR1bGUSIi5tYW5hZ2VyLnYxLlByZXZpZXdTY2hlZHVsZVJlcXVlc3QaIy5tYW5hZ2VyLnYxLlByZXZpZXdTY2hlZHVsZVJlc3BvbnNlIiiQAgLI8xgDgtPkkwIbOgEqIhYvYXBpL3NjaGVkdWxlcy9wcmV2aWV3QhZaFG1hbmFnZXIvdjE7bWFuYWdlcnYxYgZwcm90bzM", [file_google_api_annotations, file_google_protobuf_field_mask, file_google_protobuf_struct, file_google_protobuf_timestamp, file_manager_v1_options]);
 
 /**
  * An event that is sent to backends on a schedule or on demand.
@@ -105,6 +105,20 @@ export type Trigger = Message<"manager.v1.Trigger"> & {
    * @generated from field: google.protobuf.Timestamp created_at = 12;
    */
   createdAt?: Timestamp | undefined;
+
+  /**
+   * The most attempts at each delivery. 0 for as many as the retry schedule has.
+   *
+   * @generated from field: int32 max_attempts = 13;
+   */
+  maxAttempts: number;
+
+  /**
+   * Whether a backend is left out while an earlier delivery of this trigger to it is pending.
+   *
+   * @generated from field: bool skip_if_pending = 14;
+   */
+  skipIfPending: boolean;
 };
 
 /**
@@ -135,7 +149,7 @@ export type CreateTriggerRequest = Message<"manager.v1.CreateTriggerRequest"> & 
   name: string;
 
   /**
-   * Five cron fields, or six with seconds first. Without it, the trigger fires on demand only.
+   * Five cron fields, six with seconds first, or a word such as `@daily`. Without it, the trigger fires on demand only.
    *
    * @generated from field: string cron = 3;
    */
@@ -182,6 +196,20 @@ export type CreateTriggerRequest = Message<"manager.v1.CreateTriggerRequest"> & 
    * @generated from field: optional bool enabled = 9;
    */
   enabled?: boolean | undefined;
+
+  /**
+   * The most attempts at each delivery. By default, and at most, as many as the retry schedule has.
+   *
+   * @generated from field: int32 max_attempts = 10;
+   */
+  maxAttempts: number;
+
+  /**
+   * Whether a backend is left out while an earlier delivery of this trigger to it is pending.
+   *
+   * @generated from field: bool skip_if_pending = 11;
+   */
+  skipIfPending: boolean;
 };
 
 /**
@@ -399,6 +427,20 @@ export type UpdateTriggerRequest = Message<"manager.v1.UpdateTriggerRequest"> & 
    * @generated from field: optional bool enabled = 10;
    */
   enabled?: boolean | undefined;
+
+  /**
+   * The most attempts at each delivery. Clear it for as many as the retry schedule has.
+   *
+   * @generated from field: optional int32 max_attempts = 11;
+   */
+  maxAttempts?: number | undefined;
+
+  /**
+   * Whether a backend is left out while an earlier delivery of this trigger to it is pending.
+   *
+   * @generated from field: optional bool skip_if_pending = 12;
+   */
+  skipIfPending?: boolean | undefined;
 };
 
 /**
@@ -466,6 +508,69 @@ export const DeleteTriggerResponseSchema: GenMessage<DeleteTriggerResponse> = /*
   messageDesc(file_manager_v1_trigger, 10);
 
 /**
+ * The schedule to preview.
+ *
+ * @generated from message manager.v1.PreviewScheduleRequest
+ */
+export type PreviewScheduleRequest = Message<"manager.v1.PreviewScheduleRequest"> & {
+  /**
+   * Five cron fields, six with seconds first, or a word such as `@daily`.
+   *
+   * @generated from field: string cron = 1;
+   */
+  cron: string;
+
+  /**
+   * Its IANA time zone. UTC by default.
+   *
+   * @generated from field: string time_zone = 2;
+   */
+  timeZone: string;
+
+  /**
+   * Only runs after this time. Now by default.
+   *
+   * @generated from field: google.protobuf.Timestamp after = 3;
+   */
+  after?: Timestamp | undefined;
+
+  /**
+   * How many runs: 5 by default, 100 at most.
+   *
+   * @generated from field: int32 count = 4;
+   */
+  count: number;
+};
+
+/**
+ * Describes the message manager.v1.PreviewScheduleRequest.
+ * Use `create(PreviewScheduleRequestSchema)` to create a new message.
+ */
+export const PreviewScheduleRequestSchema: GenMessage<PreviewScheduleRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_trigger, 11);
+
+/**
+ * The result of PreviewSchedule.
+ *
+ * @generated from message manager.v1.PreviewScheduleResponse
+ */
+export type PreviewScheduleResponse = Message<"manager.v1.PreviewScheduleResponse"> & {
+  /**
+   * The next runs, in order.
+   *
+   * @generated from field: repeated google.protobuf.Timestamp runs = 1;
+   */
+  runs: Timestamp[];
+};
+
+/**
+ * Describes the message manager.v1.PreviewScheduleResponse.
+ * Use `create(PreviewScheduleResponseSchema)` to create a new message.
+ */
+export const PreviewScheduleResponseSchema: GenMessage<PreviewScheduleResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_trigger, 12);
+
+/**
  * Manages triggers.
  *
  * @generated from service manager.v1.TriggerService
@@ -520,6 +625,16 @@ export const TriggerService: GenService<{
     methodKind: "unary";
     input: typeof DeleteTriggerRequestSchema;
     output: typeof DeleteTriggerResponseSchema;
+  },
+  /**
+   * Says when a trigger with this schedule would fire.
+   *
+   * @generated from rpc manager.v1.TriggerService.PreviewSchedule
+   */
+  previewSchedule: {
+    methodKind: "unary";
+    input: typeof PreviewScheduleRequestSchema;
+    output: typeof PreviewScheduleResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_manager_v1_trigger, 0);

@@ -5,8 +5,7 @@ import { hasReason } from "../../core/errors.js";
 import { repeat } from "../../core/repeat.js";
 import type { Store } from "../../db/store.js";
 import type { Db } from "../../db/tables.js";
-import type { CredentialCache } from "../cache.js";
-import { type Lease, MARGIN_MS, type Revoke, SHORT_LEASE_MS } from "./lease.js";
+import { type Lease, type LogReader, MARGIN_MS, type Revoke, SHORT_LEASE_MS } from "./lease.js";
 import { append, durably, type Reading, readFrom } from "./log.js";
 import { giveBackLease, recordLease, untilConfirmed } from "./replicas.js";
 import { createTail } from "./tail.js";
@@ -14,13 +13,14 @@ import { createTail } from "./tail.js";
 export const POLL_MS = 100;
 
 /** The lease of one replica among any number on PostgreSQL. */
-export function sharedLease(store: Store, cache: CredentialCache, leaseMs: number, log: Logger): Lease {
+export function sharedLease(store: Store, cache: LogReader, leaseMs: number, log: Logger): Lease {
   const id = randomUUID();
   const isLong = leaseMs > SHORT_LEASE_MS;
   const tail = createTail();
   let known: Reading | undefined;
   let readBeganAt = performance.now() - SHORT_LEASE_MS;
   let heldUntil = 0;
+  let hasFailed = false;
   let recorded = { beat: 0, seen: -1, at: 0 };
   let reading: Promise<void> | undefined;
 
@@ -64,7 +64,7 @@ export function sharedLease(store: Store, cache: CredentialCache, leaseMs: numbe
     }
     const beganAt = performance.now();
     apply(await readFrom(store.heartbeat, known?.last ?? Number.MAX_SAFE_INTEGER));
-    readBeganAt = beganAt;
+    [readBeganAt, hasFailed] = [beganAt, false];
     heldUntil = Math.max(
       heldUntil,
       beganAt + SHORT_LEASE_MS,
@@ -75,6 +75,7 @@ export function sharedLease(store: Store, cache: CredentialCache, leaseMs: numbe
   function read() {
     reading ??= readLog()
       .catch((error) => {
+        hasFailed = true;
         // What comes back may be a standby or a restored copy, with another history.
         if (isLong) recorded.seen = -1;
         else cache.clear();
@@ -93,6 +94,14 @@ export function sharedLease(store: Store, cache: CredentialCache, leaseMs: numbe
     tail,
     ageMs: () => performance.now() - readBeganAt,
     isHeld: () => performance.now() < heldUntil,
+    isRidingOut: () => isLong && hasFailed,
+    isLost: async () =>
+      isLong &&
+      (hasFailed ||
+        read().then(
+          () => false,
+          () => true,
+        )),
     async renew() {
       const askedAt = performance.now();
       while (askedAt >= heldUntil) await read();

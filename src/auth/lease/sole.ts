@@ -2,12 +2,11 @@ import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { hasReason } from "../../core/errors.js";
 import type { Store } from "../../db/store.js";
-import type { CredentialCache } from "../cache.js";
-import { type Lease, MARGIN_MS, SHORT_LEASE_MS } from "./lease.js";
+import { type Lease, type LogReader, MARGIN_MS, SHORT_LEASE_MS } from "./lease.js";
 import { createTail } from "./tail.js";
 
 /** The embedded store's one process hears of every revocation at once, and has only proxies to wait for. */
-export function soleLease(store: Store, cache: CredentialCache): Lease {
+export function soleLease(store: Store, cache: LogReader): Lease {
   const tail = createTail();
   tail.restart(randomUUID(), 0, "");
   // The process before this one may have given a lease just before it ended.
@@ -22,6 +21,8 @@ export function soleLease(store: Store, cache: CredentialCache): Lease {
     tail,
     isHeld: () => true,
     renew: async () => {},
+    isRidingOut: () => false,
+    isLost: async () => false,
     ageMs: () => 0,
     sublet() {
       subletAt = performance.now();

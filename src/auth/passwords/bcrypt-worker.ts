@@ -1,5 +1,6 @@
 import { setPriority } from "node:os";
 import { compareSync, getRounds, hashSync } from "bcryptjs";
+import { isWeakHash, matchesWeak } from "./weak.js";
 
 const COST = 10;
 
@@ -14,7 +15,10 @@ export const hash = (password: string): string => hashSync(password, COST);
 
 /** The hash that the password matches. A miss never costs less than our own cost, so it reveals no username. */
 export function match({ password, hashes }: { password: string; hashes: string[] }): string | undefined {
-  const found = hashes.find((candidate) => compareSync(password, candidate));
-  if (!found && !hashes.some((candidate) => getRounds(candidate) >= COST)) hash(password);
+  const found = hashes.find((candidate) =>
+    (isWeakHash(candidate) ? matchesWeak : compareSync)(password, candidate),
+  );
+  if (!found && !hashes.some((candidate) => !isWeakHash(candidate) && getRounds(candidate) >= COST))
+    hash(password);
   return found;
 }

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { LRUCache } from "lru-cache";
 import { MINUTE } from "../../core/duration.js";
-import { ApiError } from "../../core/errors.js";
+import { type Refusal, refusal } from "../refusals.js";
 import { BCRYPT_THREADS } from "./bcrypt.js";
 
 const FAILURES_PER_MINUTE = 10;
@@ -11,24 +11,21 @@ const REFUSAL_DELAY_MS = 250;
 
 /**
  * Rations bcrypt runs: per username against guessing, and in all against floods.
- * The returned function runs `attempt`, whose outcome has a `hash` if the password was right.
+ * The returned function runs `attempt`, whose outcome has `matched` if the password was right.
  */
 export function createPasswordGuard() {
   const windows = new LRUCache<string, { failures: number }>({ max: 20_000, ttl: MINUTE });
   let underWay = 0;
 
-  async function refuse(message: string, retryAfterMs: number): Promise<never> {
+  async function refuse(retryAfterMs: number): Promise<Refusal> {
     await sleep(REFUSAL_DELAY_MS);
-    const seconds = Math.max(1, Math.ceil(retryAfterMs / 1000));
-    throw new ApiError("RATE_LIMITED", message, { headers: { "retry-after": String(seconds) } });
+    return { ...refusal("throttled"), retryAfterMs };
   }
 
-  return async <Outcome extends { hash?: string }>(username: string, attempt: () => Promise<Outcome>) => {
+  return async <Outcome extends { matched?: string }>(username: string, attempt: () => Promise<Outcome>) => {
     const window = windows.get(username) ?? { failures: 0 };
-    if (window.failures >= FAILURES_PER_MINUTE) {
-      return refuse("Too many failed password attempts for this username", windows.getRemainingTTL(username));
-    }
-    if (underWay >= MAX_UNDER_WAY) return refuse("Too many password checks are waiting", 1000);
+    if (window.failures >= FAILURES_PER_MINUTE) return refuse(windows.getRemainingTTL(username));
+    if (underWay >= MAX_UNDER_WAY) return refuse(1000);
 
     // Counted as a failure until it proves otherwise, so that parallel guesses gain nothing.
     if (window.failures++ === 0) windows.set(username, window);
@@ -36,7 +33,7 @@ export function createPasswordGuard() {
     let wrong = false;
     try {
       const outcome = await attempt();
-      wrong = outcome.hash === undefined;
+      wrong = outcome.matched === undefined;
       return outcome;
     } finally {
       underWay--;

@@ -2,6 +2,7 @@ import type { Command } from "commander";
 import { BackendSchema } from "../../../gen/manager/v1/backend_pb.js";
 import { maskOf } from "../arguments.js";
 import { allPages } from "../pages.js";
+import { readToken } from "../prompt.js";
 import { remote, type Session } from "../session.js";
 
 interface Changes {
@@ -9,15 +10,15 @@ interface Changes {
   callbackUrl?: string;
   description?: string;
   enabled?: boolean;
+  callbackToken?: boolean;
 }
 
-async function update({ client, output, find }: Session, which: string, { callbackUrl, ...others }: Changes) {
-  const updateMask = maskOf({ ...others, callback_url: callbackUrl });
-  const id = await find.backend(which);
-  output.one(
-    BackendSchema,
-    (await client.backends.updateBackend({ id, updateMask, callbackUrl, ...others })).backend,
-  );
+async function update({ client, output, find }: Session, which: string, changes: Changes) {
+  const { callbackUrl, callbackToken: hasToken, ...others } = changes;
+  const updateMask = maskOf({ ...others, callback_url: callbackUrl, callback_token: hasToken });
+  const callbackToken = hasToken ? await readToken() : undefined;
+  const request = { id: await find.backend(which), updateMask, callbackUrl, callbackToken, ...others };
+  output.one(BackendSchema, (await client.backends.updateBackend(request)).backend);
 }
 
 export function addBackend(program: Command): void {
@@ -38,7 +39,14 @@ export function addBackend(program: Command): void {
         const backends = await allPages("backends", (page) =>
           client.backends.listBackends({ ...page, ...filter }),
         );
-        output.list(BackendSchema, backends, ["id", "name", "callbackUrl", "enabled", "disabledReason"]);
+        output.list(BackendSchema, backends, [
+          "id",
+          "name",
+          "callbackUrl",
+          "enabled",
+          "disabledReason",
+          "failingSince",
+        ]);
       }),
     );
 
@@ -60,6 +68,8 @@ export function addBackend(program: Command): void {
     .option("--name <name>", "its new name")
     .option("--callback-url <url>", "its new URL")
     .option("--description <text>", "what it is for")
+    .option("--callback-token", "read a Bearer token for its callbacks from a prompt or standard input")
+    .option("--no-callback-token", "send no such token")
     .action(remote(update));
 
   backend

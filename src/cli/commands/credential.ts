@@ -1,81 +1,121 @@
+import { timestampNow } from "@bufbuild/protobuf/wkt";
 import type { Command } from "commander";
 import {
-  CreateCredentialResponseSchema,
   CredentialSchema,
-  RotateMachineUserTokenResponseSchema,
+  type InspectTokenResponse,
+  InspectTokenResponseSchema,
+  RevokeTokenResponseSchema,
 } from "../../../gen/manager/v1/credential_pb.js";
-import { EXPIRES, expiryOf, secondsOf } from "../arguments.js";
-import { readPassword } from "../prompt.js";
-import { remote } from "../session.js";
+import type { Json } from "../../api/decode-json.js";
+import { encodeJson } from "../../api/encode-json.js";
+import { ApiError } from "../../core/errors.js";
+import { collect, timeOf } from "../arguments.js";
+import { print, printRecord } from "../output.js";
+import { allPages } from "../pages.js";
+import { readToken } from "../prompt.js";
+import { remote, type Session } from "../session.js";
 
-export const PASSWORD = [
-  "--password",
-  "read a password or bcrypt hash from a prompt or standard input",
-] as const;
-
-interface Flags {
-  name?: string;
-  expires?: string;
-  password?: boolean;
-  grace?: number;
+interface Filters {
+  expiresWithin?: string;
+  unusedFor?: string;
+  weak?: boolean;
+  expired?: boolean;
 }
 
-export function addCredentialCommands(user: Command): void {
-  user
-    .command("rotate <user>")
-    .description("generate a new token, and end the older ones")
-    .option(
-      "--grace <duration>",
-      "how long the older tokens keep working, such as 1h (default: not at all)",
-      secondsOf,
+async function list({ client, output, find }: Session, { expiresWithin, unusedFor, weak, expired }: Filters) {
+  const filter = {
+    tenantId: await find.chosenTenant(),
+    expiresBefore: timeOf(expiresWithin, "--expires-within"),
+    expiresAfter: expired ? undefined : timestampNow(),
+    unusedSince: timeOf(unusedFor, "--unused-for", -1),
+    weak,
+  };
+  const found = await allPages("credentials", (page) =>
+    client.credentials.findCredentials({ ...page, ...filter }),
+  );
+  output.list(CredentialSchema, found, [
+    "id",
+    "username",
+    "kind",
+    "tokenPrefix",
+    "effectiveExpiresAt",
+    "lastUsedAt",
+  ]);
+}
+
+function printVerdict(reply: InspectTokenResponse): void {
+  const json = encodeJson(InspectTokenResponseSchema, reply) as Record<string, Json | undefined>;
+  const { status, machineUser: user, credential, personalAccessToken } = json;
+  printRecord({
+    status,
+    ...(personalAccessToken && { kind: "personal access token", ...personalAccessToken }),
+    ...(user && {
+      username: user.username,
+      machineUserId: user.id,
+      tenantId: user.tenantId,
+      scopes: user.scopes,
+    }),
+    ...(credential && {
+      credentialId: credential.id,
+      createdAt: credential.createdAt,
+      expiresAt: credential.effectiveExpiresAt ?? "never",
+      lastUsedAt: credential.lastUsedAt ?? "never",
+    }),
+  });
+}
+
+async function revoke({ client, output, confirm }: Session) {
+  const token = await readToken();
+  const { status, machineUser, personalAccessToken } = await client.credentials.inspectToken({ token });
+  const owner = machineUser?.username ?? personalAccessToken?.name;
+  if (owner === undefined)
+    throw new ApiError("NOT_FOUND", `The token is ${status}: there is nothing to revoke`);
+  await confirm(`revoke this token of "${owner}"`);
+  const reply = await client.credentials.revokeToken({ token });
+  if (output.asJson) output.one(RevokeTokenResponseSchema, reply);
+  else print(`Revoked a token of "${owner}".`);
+}
+
+export function addCredential(program: Command): void {
+  const credential = program
+    .command("credential")
+    .description("inspect, revoke, list and import credentials");
+
+  credential
+    .command("inspect")
+    .description("say whose a token is and whether it works; reads it from a prompt or standard input")
+    .action(
+      remote(async ({ client, output }) => {
+        const reply = await client.credentials.inspectToken({ token: await readToken() });
+        if (output.asJson) output.one(InspectTokenResponseSchema, reply);
+        else printVerdict(reply);
+      }),
+    );
+
+  credential
+    .command("revoke")
+    .description("revoke a token by its value; reads it from a prompt or standard input")
+    .action(remote(revoke));
+
+  credential
+    .command("list")
+    .description("list credentials; --tenant narrows them to one tenant")
+    .option("--expires-within <when>", "only those that expire within a duration such as 7d, or before a day")
+    .option("--unused-for <when>", "only those unused for a duration such as 90d, or since a day")
+    .option("--weak", "only passwords that still have an $apr1$ or {SHA} hash")
+    .option("--expired", "include those that have expired")
+    .action(remote(list));
+
+  credential
+    .command("import <file>")
+    .description(
+      "import another system's keys from CSV or JSON lines; - is standard input; safe to run again",
     )
-    .option(...EXPIRES)
+    .option("--dry-run", "check and count, and change nothing")
+    .option("--ignore <column>", "a column to leave out; may be repeated", collect)
     .action(
-      remote(async ({ client, output, find }, which: string, { grace, expires }: Flags) => {
-        const reply = await client.credentials.rotateMachineUserToken({
-          machineUserId: await find.machineUser(which),
-          graceSeconds: grace,
-          expiresAt: expiryOf(expires),
-        });
-        output.withToken(RotateMachineUserTokenResponseSchema, reply, reply.generatedToken);
-      }),
-    );
-
-  user
-    .command("credentials <user>")
-    .description("list a machine user's tokens and passwords")
-    .action(
-      remote(async ({ output, find }, which: string) => {
-        const columns = ["id", "kind", "name", "tokenPrefix", "expiresAt", "lastUsedAt"];
-        output.list(CredentialSchema, await find.credentialsOf(await find.machineUser(which)), columns);
-      }),
-    );
-
-  user
-    .command("add-credential <user>")
-    .description("give a machine user one more token, or a password")
-    .option("--name <name>", "a label for people")
-    .option(...EXPIRES)
-    .option(...PASSWORD)
-    .action(
-      remote(async ({ client, output, find }, which: string, { name, expires, password }: Flags) => {
-        const reply = await client.credentials.createCredential({
-          machineUserId: await find.machineUser(which),
-          name,
-          expiresAt: expiryOf(expires),
-          hashedKey: password ? await readPassword() : "",
-        });
-        output.withToken(CreateCredentialResponseSchema, reply, reply.generatedToken);
-      }),
-    );
-
-  user
-    .command("revoke <user> <credential>")
-    .description("delete one credential, by name, token prefix or id")
-    .action(
-      remote(async ({ client, find, remove }, which: string, credential: string) => {
-        const id = await find.credential(await find.machineUser(which), credential);
-        await remove(`the credential ${id} of "${which}"`, id, client.credentials.deleteCredential);
-      }),
+      remote(async (session, file: string, flags: { dryRun?: boolean; ignore?: string[] }) =>
+        (await import("../keys/import.js")).importKeyFile(session, file, flags),
+      ),
     );
 }

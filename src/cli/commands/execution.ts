@@ -5,20 +5,14 @@ import { countOf, PAYLOAD, payloadOf } from "../arguments.js";
 import { printTable } from "../output.js";
 import { allPages } from "../pages.js";
 import { remote } from "../session.js";
+import { deliveryRow } from "./delivery.js";
 
 /** A row for each delivery, with its last attempt. */
 function printExecutions(executions: Execution[]): void {
   const rows = executions.flatMap<Record<string, unknown>>((execution) => {
     const { scheduledAt, status } = encodeJson(ExecutionSchema, execution);
     if (execution.deliveries.length === 0) return { scheduledAt, status, lastResult: "no backend to call" };
-    return execution.deliveries.map(({ id, backendName, status, attempts }) => ({
-      scheduledAt,
-      delivery: id,
-      backend: backendName,
-      status,
-      attempts: attempts.length,
-      lastResult: attempts.at(-1)?.statusCode ?? attempts.at(-1)?.error,
-    }));
+    return execution.deliveries.map((delivery) => ({ ...deliveryRow(delivery), scheduledAt }));
   });
   printTable(rows, ["scheduledAt", "delivery", "backend", "status", "attempts", "lastResult"]);
 }

@@ -1,34 +1,42 @@
-import type { Command } from "commander";
+import { type Command, Option } from "commander";
 import {
   CreateMachineUserResponseSchema,
   ImportMachineUsersResponseSchema,
+  type MachineUser,
   MachineUserSchema,
 } from "../../../gen/manager/v1/machine_user_pb.js";
-import { collect, EXPIRES, expiryOf, maskOf, readTextFile } from "../arguments.js";
+import {
+  collectScopes,
+  EXPIRES,
+  expiryOf,
+  maskOf,
+  RATE_LIMIT,
+  rateLimitOf,
+  readTextFile,
+} from "../arguments.js";
 import { allPages } from "../pages.js";
-import { readPassword } from "../prompt.js";
 import { remote } from "../session.js";
-import { addCredentialCommands, PASSWORD } from "./credential.js";
+import { addCredentialCommands, type SecretFlags, secretOf, withSecretFlags } from "./user-credentials.js";
 
-interface Flags {
+interface Flags extends SecretFlags {
   name?: string;
   username?: string;
+  search?: string;
   scope?: string[];
   expires?: string;
-  password?: boolean;
+  rateLimit?: string;
   disabled?: boolean;
 }
 
 export function addMachineUser(program: Command): void {
   const user = program.command("machine-user").description("manage machine users and their credentials");
 
-  user
-    .command("create <username>")
-    .description("create a machine user, with a token unless --password is given")
+  withSecretFlags(user.command("create <username>"))
+    .description("create a machine user, with a new token unless a password or key is given")
     .option("--name <name>", "a label for people (default: the username)")
-    .option("--scope <scope>", "a scope; repeat for more", collect)
+    .option("--scope <scope>", "its scopes, such as a,b; may be repeated", collectScopes)
     .option(...EXPIRES)
-    .option(...PASSWORD)
+    .option(...RATE_LIMIT)
     .option("--disabled", "create it disabled")
     .action(
       remote(async ({ client, output, find }, username: string, flags: Flags) => {
@@ -39,7 +47,8 @@ export function addMachineUser(program: Command): void {
           scopes: flags.scope,
           enabled: !flags.disabled,
           expiresAt: expiryOf(flags.expires),
-          hashedKey: flags.password ? await readPassword() : "",
+          rateLimit: rateLimitOf(flags.rateLimit),
+          ...(await secretOf(flags)),
         });
         output.withToken(CreateMachineUserResponseSchema, reply, reply.generatedToken);
       }),
@@ -47,9 +56,7 @@ export function addMachineUser(program: Command): void {
 
   user
     .command("import <file>")
-    .description(
-      "create machine users from an htpasswd file of bcrypt hashes, all or none; - is standard input",
-    )
+    .description("create machine users from an htpasswd file, all or none; - is standard input")
     .action(
       remote(async ({ client, output, find }, file: string) => {
         const request = { tenantId: await find.currentTenant(), htpasswd: await readTextFile(file) };
@@ -61,11 +68,18 @@ export function addMachineUser(program: Command): void {
     .command("list")
     .description("list a tenant's machine users")
     .option("--name <name>", "only those with this name")
+    .addOption(
+      new Option("--search <text>", "only those with this text in their name or username").conflicts("name"),
+    )
     .action(
-      remote(async ({ client, output, find }, { name }: Flags) => {
+      remote(async ({ client: { machineUsers }, output, find }, { name, search }: Flags) => {
         const tenantId = await find.currentTenant();
-        const users = await allPages("machineUsers", (page) =>
-          client.machineUsers.listMachineUsers({ ...page, tenantId, name }),
+        const users = await allPages(
+          "machineUsers",
+          (page): Promise<{ machineUsers: MachineUser[]; nextPageToken: string }> =>
+            search === undefined
+              ? machineUsers.listMachineUsers({ ...page, tenantId, name })
+              : machineUsers.findMachineUsers({ ...page, tenantId, search }),
         );
         output.list(MachineUserSchema, users, [
           "id",
@@ -98,19 +112,27 @@ export function addMachineUser(program: Command): void {
     .option("--username <username>", "its new username")
     .option(
       "--scope <scope>",
-      'its scopes, in place of the present ones; repeat for more, or "" for none',
-      collect,
+      'its scopes, such as a,b, in place of the present ones; "" for none',
+      collectScopes,
     )
     .option(...EXPIRES)
+    .option(...RATE_LIMIT)
     .action(
       remote(
         async (
           { client, output, find },
           which: string,
-          { name, username, scope: scopes, expires }: Flags,
+          { name, username, scope: scopes, expires, rateLimit }: Flags,
         ) => {
-          const updateMask = maskOf({ name, username, scopes, expires_at: expires });
-          const changes = { updateMask, name, username, scopes, expiresAt: expiryOf(expires) };
+          const updateMask = maskOf({ name, username, scopes, expires_at: expires, rate_limit: rateLimit });
+          const changes = {
+            updateMask,
+            name,
+            username,
+            scopes,
+            expiresAt: expiryOf(expires),
+            rateLimit: rateLimitOf(rateLimit),
+          };
           const { machineUser } = await client.machineUsers.updateMachineUser({
             id: await find.machineUser(which),
             ...changes,

@@ -1,6 +1,7 @@
 import { resolve } from "node:path";
 import { setFlagsFromString } from "node:v8";
 import type { Command } from "commander";
+import { nearest } from "../../core/nearest.js";
 import { readNote } from "../../server/data-dir.js";
 import { readSetting, SETTING_NAMES } from "../../server/read-settings.js";
 import { withSettings } from "../arguments.js";
@@ -11,7 +12,15 @@ export function addServe(program: Command): void {
     .description("run the server (the default command)")
     .allowExcessArguments()
     .action(async (_options, command: Command) => {
-      if (command.args.length > 0) program.error(`error: unknown command '${command.args[0]}'`);
+      const [word] = command.args;
+      if (word !== undefined) {
+        const meant = nearest(
+          word,
+          program.commands.map((each) => each.name()),
+          2,
+        );
+        program.error(`error: unknown command '${word}'${meant ? `\n(Did you mean ${meant}?)` : ""}`);
+      }
       const given = command.optsWithGlobals();
       const options = Object.fromEntries(SETTING_NAMES.map((name) => [name, given[name]]));
       // Listening from the start, so that a signal during start-up is a clean stop too. A repeat changes
@@ -27,6 +36,8 @@ export function addServe(program: Command): void {
       // Without TLS, a hang-up ends the process as it ends any other.
       if (url.startsWith("https:")) process.on("SIGHUP", reload);
       print(`Manager is listening on ${url}`);
+      if (readSetting("console", options))
+        print(`To open the console at ${url}/console/, run: npx manager console`);
       if (newTenantId) print(await welcome(url, newTenantId, readSetting("dataDir", options)));
 
       const failure = await Promise.race([signalled, failed]);

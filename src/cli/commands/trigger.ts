@@ -1,6 +1,13 @@
+import { type Timestamp, timestampDate } from "@bufbuild/protobuf/wkt";
 import type { Command } from "commander";
-import { TriggerSchema } from "../../../gen/manager/v1/trigger_pb.js";
-import { collect, maskOf, PAYLOAD, payloadOf } from "../arguments.js";
+import {
+  PreviewScheduleResponseSchema,
+  type Trigger,
+  TriggerSchema,
+} from "../../../gen/manager/v1/trigger_pb.js";
+import { formatTime } from "../../core/timestamp.js";
+import { collect, countFor, maskOf, PAYLOAD, payloadOf, timeOf } from "../arguments.js";
+import { print, tell } from "../output.js";
 import { allPages } from "../pages.js";
 import { remote, type Session } from "../session.js";
 import { addExecutionCommands } from "./execution.js";
@@ -14,12 +21,42 @@ interface Flags {
   payload?: string;
   backend?: string[];
   enabled?: boolean;
+  maxAttempts?: number;
+  skipIfPending?: boolean;
+}
+
+const TIME_ZONE = ["--time-zone <zone>", "the IANA time zone of the schedule (default: UTC)"] as const;
+
+/** Each run in UTC, and by the schedule's own clock. */
+const describeRuns = (runs: Timestamp[], timeZone = "UTC") =>
+  runs.map(timestampDate).map((run) => {
+    const local = run.toLocaleString("en-GB", { timeZone, dateStyle: "full", timeStyle: "long" });
+    return `${formatTime(run)}  ${local}`;
+  });
+
+async function show({ client, output }: Session, trigger: Trigger | undefined): Promise<void> {
+  output.one(TriggerSchema, trigger);
+  if (!trigger?.nextRunAt || output.asJson) return;
+  const { cron, timeZone } = trigger;
+  // The change is made, whether or not this server can preview it.
+  const preview = await client.triggers.previewSchedule({ cron, timeZone, count: 3 }).catch(() => undefined);
+  if (preview) tell(["\nNext runs:", ...describeRuns(preview.runs, timeZone)].join("\n  "));
 }
 
 const withFields = (command: Command) =>
   command
-    .option("--cron <schedule>", 'five fields, or six with seconds first; "" for on demand only')
-    .option("--time-zone <zone>", "the IANA time zone of the schedule (default: UTC)")
+    .option(
+      "--cron <schedule>",
+      'five fields, six with seconds first, or a word such as @daily; "" for on demand only',
+    )
+    .option(...TIME_ZONE)
+    .option(
+      "--max-attempts <count>",
+      "the most attempts at each delivery; 0 for the whole retry schedule",
+      (text) => (text === "0" ? 0 : countFor("--max-attempts")(text)),
+    )
+    .option("--skip-if-pending", "leave out a backend that still has one of its deliveries pending")
+    .option("--no-skip-if-pending", "do not")
     .option("--run-key <key>", "a word that tells receivers what to run")
     .option("--description <text>", "what it is for")
     .option(...PAYLOAD)
@@ -32,10 +69,17 @@ const fieldsOf = async ({ find }: Session, { payload, backend, ...others }: Flag
 });
 
 async function update(session: Session, which: string, flags: Flags) {
-  const { timeZone, runKey, backend, ...others } = flags;
-  const updateMask = maskOf({ ...others, time_zone: timeZone, run_key: runKey, backend_ids: backend });
+  const { timeZone, runKey, backend, maxAttempts, skipIfPending, ...others } = flags;
+  const updateMask = maskOf({
+    ...others,
+    time_zone: timeZone,
+    run_key: runKey,
+    backend_ids: backend,
+    max_attempts: maxAttempts,
+    skip_if_pending: skipIfPending,
+  });
   const request = { id: await session.find.trigger(which), updateMask, ...(await fieldsOf(session, flags)) };
-  session.output.one(TriggerSchema, (await session.client.triggers.updateTrigger(request)).trigger);
+  await show(session, (await session.client.triggers.updateTrigger(request)).trigger);
 }
 
 export function addTrigger(program: Command): void {
@@ -50,7 +94,7 @@ export function addTrigger(program: Command): void {
           name,
           tenantId: await session.find.currentTenant(),
         };
-        session.output.one(TriggerSchema, (await session.client.triggers.createTrigger(request)).trigger);
+        await show(session, (await session.client.triggers.createTrigger(request)).trigger);
       }),
     );
 
@@ -100,6 +144,30 @@ export function addTrigger(program: Command): void {
       remote(async ({ client, find, remove }, which: string) => {
         await remove(`the trigger "${which}"`, await find.trigger(which), client.triggers.deleteTrigger);
       }),
+    );
+
+  trigger
+    .command("preview <schedule>")
+    .description("show when a schedule would fire")
+    .option(...TIME_ZONE)
+    .option("--after <when>", "a time, a day, or a duration from now (default: now)")
+    .option("--count <count>", "how many runs", countFor("--count"), 5)
+    .action(
+      remote(
+        async (
+          { client, output },
+          cron: string,
+          flags: { timeZone?: string; after?: string; count: number },
+        ) => {
+          const reply = await client.triggers.previewSchedule({
+            ...flags,
+            cron,
+            after: timeOf(flags.after, "--after"),
+          });
+          if (output.asJson) output.one(PreviewScheduleResponseSchema, reply);
+          else print(describeRuns(reply.runs, flags.timeZone?.trim() || undefined).join("\n"));
+        },
+      ),
     );
 
   addExecutionCommands(trigger);

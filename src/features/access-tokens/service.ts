@@ -2,17 +2,15 @@ import { AccessTokenService, PersonalAccessTokenSchema } from "../../../gen/mana
 import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
 import { asOperator, inReach, type Operator } from "../../auth/caller.js";
-import { ApiError, notFound } from "../../core/errors.js";
+import { ApiError } from "../../core/errors.js";
 import { expiryOf } from "../../core/timestamp.js";
 import { equalsIfGiven, namedIfGiven } from "../../db/filters.js";
-import { lock } from "../../db/lock.js";
 import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
 import type { Store } from "../../db/store.js";
 import type { Role } from "../../db/tables.js";
-import { audit } from "../audit/record.js";
 import { getTenant, requireReach } from "../tenants/queries.js";
-import { hasInstanceAdmin, insertAccessToken } from "./queries.js";
+import { deleteAccessToken, insertAccessToken, missing } from "./queries.js";
 
 export const accessTokenService = ({
   store: { db },
@@ -51,26 +49,19 @@ export const accessTokenService = ({
       };
     },
 
-    deletePersonalAccessToken: ({ id }, { caller }) =>
-      lease.revoking(async (trx, revoke) => {
-        // Or two admins could each delete the other.
-        await lock(trx, "access-tokens");
-        const resource = await trx
-          .deleteFrom("accessTokens")
-          .where("id", "=", id)
-          .where(inReach(caller))
-          .returningAll()
-          .executeTakeFirstOrThrow(() => notFound("Personal access token"));
-        if (resource.role === "admin" && resource.tenantId === null && !(await hasInstanceAdmin(trx))) {
-          throw new ApiError(
-            "FAILED_PRECONDITION",
-            "This is the last instance-wide admin token. Create another first",
-          );
-        }
-        await audit(trx, caller, { action: "personal_access_token.delete", resource });
-        revoke(id);
-        return {};
-      }),
+    async getOwnAccessToken(_request, { caller }) {
+      const row = await db
+        .selectFrom("accessTokens")
+        .selectAll()
+        .where("id", "=", asOperator(caller).id)
+        .executeTakeFirstOrThrow(missing);
+      return { personalAccessToken: fromRow(PersonalAccessTokenSchema, row) };
+    },
+
+    async deletePersonalAccessToken({ id }, { caller }) {
+      await lease.revoking((trx, revoke) => deleteAccessToken(trx, revoke, caller, id));
+      return {};
+    },
   });
 
 function withinLifeOf(creator: Operator, expiresAt: Date | null): Date | null {

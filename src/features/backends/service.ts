@@ -1,11 +1,6 @@
-import {
-  BackendService,
-  type DeleteBackendRequest,
-  type DeleteOwnBackendRequest,
-  RegisterBackendResponseSchema,
-} from "../../../gen/manager/v1/backend_pb.js";
+import { BackendService, RegisterBackendResponseSchema } from "../../../gen/manager/v1/backend_pb.js";
 import { changedFields } from "../../api/changed-fields.js";
-import { type Call, implement } from "../../api/handlers.js";
+import { implement } from "../../api/handlers.js";
 import { asMachine } from "../../auth/caller.js";
 import { DAY, fromNow, SECOND } from "../../core/duration.js";
 import { equalsIfGiven, namedIfGiven } from "../../db/filters.js";
@@ -15,7 +10,9 @@ import type { Store } from "../../db/store.js";
 import { audit } from "../audit/record.js";
 import { getTenant } from "../tenants/queries.js";
 import { type AllowList, checkCallbackUrl } from "./address-guard.js";
-import { backendsOf, deleteBackend, getBackend, missing, register, toBackend, visibleTo } from "./queries.js";
+import { storedToken, tokenAfter } from "./callback-token.js";
+import { backendsOf, deleteBackend, getBackend, missing, toBackend, visibleTo } from "./queries.js";
+import { deregister, register } from "./register.js";
 import { generateSigningSecret, type Vault } from "./vault.js";
 
 export function backendService({
@@ -27,18 +24,21 @@ export function backendService({
   vault: Vault;
   allow: AllowList;
 }) {
-  async function remove({ id }: DeleteBackendRequest | DeleteOwnBackendRequest, { caller }: Call) {
-    await db.transaction().execute((trx) => deleteBackend(trx, caller, id));
-    return {};
-  }
-
   return implement(BackendService, {
     async registerBackend(request, call) {
-      checkCallbackUrl(allow, request.callbackUrl);
+      const { name, callbackUrl, description } = request;
+      checkCallbackUrl(allow, callbackUrl);
       const secret = vault.seal(generateSigningSecret());
+      const details = {
+        name,
+        callbackUrl,
+        description,
+        secret,
+        callbackToken: storedToken(vault, request.callbackToken),
+      };
       const { backend, existed } = await db
         .transaction()
-        .execute((trx) => register(trx, asMachine(call.caller), { ...request, secret }));
+        .execute((trx) => register(trx, asMachine(call.caller), details));
       call.existed = existed;
       return fromRow(RegisterBackendResponseSchema, backend);
     },
@@ -51,7 +51,10 @@ export function backendService({
       return { backends: rows.map(toBackend), nextPageToken };
     },
 
-    deleteOwnBackend: remove,
+    async deleteOwnBackend({ id }, { caller }) {
+      await db.transaction().execute((trx) => deregister(trx, asMachine(caller), id));
+      return {};
+    },
 
     async getSigningSecret({ id }, { caller }) {
       return { secret: vault.open((await getBackend(db, caller, id)).secret) };
@@ -94,10 +97,20 @@ export function backendService({
       const fields = changedFields(request);
       if (fields.length === 0) return { backend: toBackend(await getBackend(db, caller, id)) };
       if (callbackUrl) checkCallbackUrl(allow, callbackUrl);
+      const callbackToken = storedToken(vault, request.callbackToken);
       return db.transaction().execute(async (trx) => {
+        const before = await backendsOf(trx, caller)
+          .where("id", "=", id)
+          .forNoKeyUpdate()
+          .executeTakeFirstOrThrow(missing);
         const resource = await trx
           .updateTable("backends")
-          .set({ name, callbackUrl, description })
+          .set({
+            name,
+            callbackUrl,
+            description,
+            callbackToken: tokenAfter(before, { callbackUrl, callbackToken }),
+          })
           .$if(enabled !== undefined, (update) => update.set({ disabledReason: enabled ? null : "operator" }))
           .where("id", "=", id)
           .where(visibleTo(caller))
@@ -108,6 +121,9 @@ export function backendService({
       });
     },
 
-    deleteBackend: remove,
+    async deleteBackend({ id }, { caller }) {
+      await db.transaction().execute((trx) => deleteBackend(trx, caller, id));
+      return {};
+    },
   });
 }

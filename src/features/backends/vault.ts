@@ -48,9 +48,14 @@ export function createVault(passphrases: string[]) {
   };
 }
 
+/** A callback token is stored as a signing secret is, with the same mark for one that is not encrypted. */
+export const sealToken = (vault: Vault, token: string) => vault.seal(PLAIN + token);
+
+export const openToken = (vault: Vault, stored: string) => vault.open(stored).slice(PLAIN.length);
+
 /** Puts every stored secret under the current key, or throws if one cannot be opened. */
 export async function resealSecrets(trx: Db, vault: Vault): Promise<void> {
-  for (const column of ["secret", "previousSecret"] as const) {
+  for (const column of ["secret", "previousSecret", "callbackToken"] as const) {
     const stale = await trx
       .selectFrom("backends")
       .select(["id", `${column} as stored`])

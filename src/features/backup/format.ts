@@ -1,6 +1,5 @@
-import { createReadStream } from "node:fs";
 import { createInterface } from "node:readline";
-import { pipeline } from "node:stream";
+import { pipeline, type Readable } from "node:stream";
 import { createGunzip } from "node:zlib";
 import { SCHEMA_VERSION } from "../../db/migrate.js";
 import { BACKED_UP } from "../../db/tables.js";
@@ -28,15 +27,15 @@ export interface End {
 }
 
 /** Yields the header and then the batches. Throws unless the file is whole and this release can read it. */
-export async function* readBackup(path: string): AsyncGenerator<Header | Batch> {
-  const damaged = new Error(`${path} is not a Manager backup, or it is damaged or cut short`);
+export async function* readBackup(source: Readable, name: string): AsyncGenerator<Header | Batch> {
+  const damaged = new Error(`${name} is not a Manager backup, or it is damaged or cut short`);
   let rows: number | undefined;
   let totalRows: number | undefined;
-  for await (const entry of readLines(path, damaged)) {
+  for await (const entry of readLines(source, damaged)) {
     if (rows === undefined) {
       if (entry.format !== FORMAT || !(entry.version >= 1 && entry.schema >= 1)) throw damaged;
       if (entry.version > FORMAT_VERSION || entry.schema > SCHEMA_VERSION) {
-        throw new Error(`${path} was written by a newer release of Manager. Upgrade Manager to restore it.`);
+        throw new Error(`${name} was written by a newer release of Manager. Upgrade Manager to restore it.`);
       }
       rows = 0;
       yield entry;
@@ -50,9 +49,9 @@ export async function* readBackup(path: string): AsyncGenerator<Header | Batch> 
   if (rows === undefined || rows !== totalRows) throw damaged;
 }
 
-async function* readLines(path: string, damaged: Error): AsyncGenerator<Header & Batch & End> {
+async function* readLines(source: Readable, damaged: Error): AsyncGenerator<Header & Batch & End> {
   try {
-    const input = pipeline(createReadStream(path), createGunzip(), () => {});
+    const input = pipeline(source, createGunzip(), () => {});
     for await (const line of createInterface({ input })) yield { ...JSON.parse(line) };
   } catch (error) {
     throw (error as NodeJS.ErrnoException).syscall ? error : damaged;

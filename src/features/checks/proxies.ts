@@ -11,7 +11,7 @@ const MAX_AGE_MS = 30 * MINUTE;
 
 /** The terms on which a proxy may cache an identity, if it may. */
 export function cacheTerms({ tail }: Lease, receipts: Receipts, machine: Machine) {
-  if (!machine.isCached) return undefined;
+  if (!machine.isCached || machine.rateLimit) return undefined;
   return {
     cursor: tail.cursor(),
     subjects: [machine.credentialId, machine.id, machine.tenantId].map(digestOf),

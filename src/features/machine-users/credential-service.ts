@@ -2,14 +2,17 @@ import { timestampFromDate } from "@bufbuild/protobuf/wkt";
 import { CredentialService } from "../../../gen/manager/v1/credential_pb.js";
 import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
-import { inReach } from "../../auth/caller.js";
 import { SECOND } from "../../core/duration.js";
 import { notFound } from "../../core/errors.js";
 import { expiryOf } from "../../core/timestamp.js";
 import { fetchPage } from "../../db/page.js";
 import type { Store } from "../../db/store.js";
+import { deleteAccessToken } from "../access-tokens/queries.js";
 import { audit } from "../audit/record.js";
-import { endTokens, insertCredential, toCredential } from "./credentials.js";
+import { requireReach } from "../tenants/queries.js";
+import { deleteCredential, endTokens, insertCredential, toCredential } from "./credentials.js";
+import { findCredentials } from "./find-credentials.js";
+import { inspectToken } from "./inspect.js";
 import { getMachineUser, lockMachineUser } from "./queries.js";
 import { newToken, readSecret } from "./secrets.js";
 
@@ -19,46 +22,55 @@ export const credentialService = ({ store: { db }, auth }: { store: Store; auth:
       const { machineUserId, name, expiresAt } = request;
       const user = await getMachineUser(db, caller, machineUserId);
       const details = { name, expiresAt: expiryOf(expiresAt) };
-      const secret = await readSecret(request, auth.bcrypt);
-      return db.transaction().execute(async (trx) => {
-        const credential = await insertCredential(trx, user.id, secret, details);
+      const secret = await readSecret(request, caller, auth.bcrypt);
+      return auth.lease.revoking(async (trx, revoke) => {
+        const credential = await insertCredential(trx, revoke, user.id, secret, details);
         await audit(trx, caller, { action: "credential.create", resource: { ...user, id: credential.id } });
-        return { credential: toCredential(credential), ...secret.shown };
+        return { credential: toCredential(credential, user), ...secret.shown };
       });
     },
 
     async listCredentials(request, { caller }) {
-      const { id } = await getMachineUser(db, caller, request.machineUserId);
-      const query = db.selectFrom("credentials").selectAll().where("machineUserId", "=", id);
+      const user = await getMachineUser(db, caller, request.machineUserId);
+      const query = db.selectFrom("credentials").selectAll().where("machineUserId", "=", user.id);
       const { rows, nextPageToken } = await fetchPage(query, request);
-      return { credentials: rows.map(toCredential), nextPageToken };
+      return { credentials: rows.map((row) => toCredential(row, user)), nextPageToken };
     },
 
-    deleteCredential: ({ id }, { caller }) =>
+    findCredentials(request, { caller }) {
+      requireReach(caller, request.tenantId);
+      return findCredentials(db, caller, request);
+    },
+
+    inspectToken: ({ token }, { caller }) => inspectToken(db, caller, token),
+
+    revokeToken: ({ token }, { caller }) =>
       auth.lease.revoking(async (trx, revoke) => {
-        const resource = await trx
-          .deleteFrom("credentials as c")
-          .using("machineUsers as u")
-          .whereRef("u.id", "=", "c.machineUserId")
-          .where("c.id", "=", id)
-          .where(inReach(caller, "u.tenantId"))
-          .returning(["c.id", "u.tenantId", "u.name", "u.username"])
-          .executeTakeFirstOrThrow(() => notFound("Credential"));
-        await audit(trx, caller, { action: "credential.delete", resource });
-        revoke(id);
-        return {};
+        const { status: _, ...found } = await inspectToken(trx, caller, token);
+        if (found.credential) await deleteCredential(trx, revoke, caller, found.credential.id);
+        else if (found.personalAccessToken)
+          await deleteAccessToken(trx, revoke, caller, found.personalAccessToken.id);
+        else throw notFound("Token");
+        return found;
       }),
+
+    async deleteCredential({ id }, { caller }) {
+      await auth.lease.revoking((trx, revoke) => deleteCredential(trx, revoke, caller, id));
+      return {};
+    },
 
     rotateMachineUserToken: ({ machineUserId, graceSeconds, expiresAt }, { caller }) =>
       auth.lease.revoking(async (trx, revoke) => {
         const user = await lockMachineUser(trx, caller, machineUserId);
         const graceEnd = await endTokens(trx, user.id, graceSeconds * SECOND);
         const secret = newToken();
-        const credential = await insertCredential(trx, user.id, secret, { expiresAt: expiryOf(expiresAt) });
+        const credential = await insertCredential(trx, revoke, user.id, secret, {
+          expiresAt: expiryOf(expiresAt),
+        });
         await audit(trx, caller, { action: "machine_user.rotate", resource: user });
         revoke(user.id);
         return {
-          credential: toCredential(credential),
+          credential: toCredential(credential, user),
           generatedToken: secret.shown.generatedToken,
           graceEndsAt: timestampFromDate(graceEnd),
         };

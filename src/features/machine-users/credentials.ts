@@ -1,34 +1,74 @@
 import { type Selectable, sql } from "kysely";
 import { v7 as uuid } from "uuid";
 import { CredentialSchema } from "../../../gen/manager/v1/credential_pb.js";
+import { type Caller, inReach } from "../../auth/caller.js";
+import type { Revoke } from "../../auth/lease/lease.js";
+import { isWeakHash } from "../../auth/passwords/weak.js";
 import { ENDED } from "../../auth/tokens.js";
 import { fromNow } from "../../core/duration.js";
-import { ApiError } from "../../core/errors.js";
+import { ApiError, notFound } from "../../core/errors.js";
 import { isAnyOf, notExpired } from "../../db/filters.js";
 import { lock } from "../../db/lock.js";
 import { fromRow } from "../../db/rows.js";
 import type { Db, Tables } from "../../db/tables.js";
+import { audit } from "../audit/record.js";
+import { announceImport, beginImport, holdersOf } from "./imported-key.js";
 import type { Secret } from "./secrets.js";
 
 /** A wrong guess costs one bcrypt run for each. */
 const MAX_PASSWORDS = 5;
 
-export const toCredential = (row: Selectable<Tables["credentials"]>) =>
-  fromRow(CredentialSchema, { ...row, kind: row.tokenHash ? "token" : "password" });
+type Owner = Pick<Selectable<Tables["machineUsers"]>, "username" | "tenantId" | "expiresAt">;
+
+export function toCredential(
+  row: Selectable<Tables["credentials"]>,
+  { username, tenantId, expiresAt }: Owner,
+) {
+  return fromRow(CredentialSchema, {
+    ...row,
+    username,
+    tenantId,
+    kind: row.tokenHash ? "token" : "password",
+    effectiveExpiresAt:
+      expiresAt && (!row.expiresAt || expiresAt < row.expiresAt) ? expiresAt : row.expiresAt,
+    imported: row.importedAt !== null,
+    weak: isWeakHash(row.passwordHash ?? ""),
+  });
+}
 
 export async function insertCredential(
   trx: Db,
+  revoke: Revoke,
   machineUserId: string,
-  { stored }: Secret,
+  { stored, isImported }: Secret,
   details: { name?: string; expiresAt?: Date | null } = {},
 ) {
+  const importedAt = isImported ? await beginImport(trx) : null;
+  if (importedAt && "tokenHash" in stored) {
+    if ((await holdersOf(trx, [stored.tokenHash])).size > 0)
+      throw new ApiError("ALREADY_EXISTS", "A machine user holds this key already, or did until a rotation");
+    announceImport(revoke);
+  }
   const credential = await trx
     .insertInto("credentials")
-    .values({ id: uuid(), machineUserId, ...stored, ...details })
+    .values({ id: uuid(), machineUserId, importedAt, ...stored, ...details })
     .returningAll()
     .executeTakeFirstOrThrow();
   if (credential.passwordHash) await checkPasswords(trx, machineUserId);
   return credential;
+}
+
+export async function deleteCredential(trx: Db, revoke: Revoke, caller: Caller, id: string): Promise<void> {
+  const resource = await trx
+    .deleteFrom("credentials as c")
+    .using("machineUsers as u")
+    .whereRef("u.id", "=", "c.machineUserId")
+    .where("c.id", "=", id)
+    .where(inReach(caller, "u.tenantId"))
+    .returning(["c.id", "u.tenantId", "u.name", "u.username"])
+    .executeTakeFirstOrThrow(() => notFound("Credential"));
+  await audit(trx, caller, { action: "credential.delete", resource });
+  revoke(id);
 }
 
 /** Ends a machine user's tokens after a grace, and returns when that is. */

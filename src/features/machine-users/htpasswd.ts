@@ -1,3 +1,4 @@
+import { isWeakHash } from "../../auth/passwords/weak.js";
 import { storedUsername } from "../../auth/username.js";
 import { ApiError, invalid, type Reason } from "../../core/errors.js";
 import { isStorable } from "../../core/text.js";
@@ -39,8 +40,8 @@ function parseLine(content: string, line: number): Entry {
   if (!username || !passwordHash) throw invalid("expected username:hash");
   if ([...username].length > 200 || !isStorable(username))
     throw invalid("the username is too long, or is not text");
-  if (!isBcryptHash(passwordHash, "the hash"))
-    throw invalid("the hash is not bcrypt; make it with htpasswd -B");
+  if (!isWeakHash(passwordHash) && !isBcryptHash(passwordHash, "the hash"))
+    throw invalid("the hash is not bcrypt, $apr1$ or {SHA}; make it with htpasswd -B");
   return { line, ...storedUsername(username), passwordHash };
 }
 

@@ -1,6 +1,11 @@
+import { type SqlBool, sql } from "kysely";
+import { MachineUserSchema, type RateLimit } from "../../../gen/manager/v1/machine_user_pb.js";
 import { type Caller, inReach } from "../../auth/caller.js";
+import { rateLimitOf } from "../../auth/identities.js";
+import { usernameKey } from "../../auth/username.js";
 import { notFound } from "../../core/errors.js";
 import { notExpired } from "../../db/filters.js";
+import { fromRow } from "../../db/rows.js";
 import type { Db } from "../../db/tables.js";
 
 const missing = () => notFound("Machine user");
@@ -19,7 +24,35 @@ export const machineUsersOf = (db: Db, caller: Caller) =>
         .limit(1)
         .as("tokenPrefix"),
     )
+    .select(({ selectFrom, fn }) =>
+      selectFrom("credentials")
+        .select(fn.max<Date | null>(sql.ref("lastUsedAt")).as("last"))
+        .whereRef("machineUserId", "=", "machineUsers.id")
+        .as("lastUsedAt"),
+    )
     .where(inReach(caller));
+
+export const toMachineUser = (row: Awaited<ReturnType<typeof getMachineUser>>) =>
+  fromRow(MachineUserSchema, { ...row, rateLimit: rateLimitOf(row) ?? null });
+
+/** Part of a name or username, in any case. The first branch spares most rows the call of `name_key`. */
+export const matching = (search: string) =>
+  sql<SqlBool>`(strpos(username_key, ${usernameKey(search)}) > 0 or strpos(
+    case when octet_length(name) = length(name) then lower(name collate "C") else name_key(name) end,
+    name_key(${search})) > 0)`;
+
+export const limitColumns = (limit: RateLimit | undefined) => ({
+  rateLimitRequests: limit?.requests ?? null,
+  rateLimitSeconds: limit?.windowSeconds ?? null,
+});
+
+/** Makes the row that a limit's permits are taken from. One that exists keeps its count. */
+export const openRateWindow = (trx: Db, machineUserId: string) =>
+  trx
+    .insertInto("rateWindows")
+    .values({ machineUserId })
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
 
 export const getMachineUser = (db: Db, caller: Caller, id: string) =>
   machineUsersOf(db, caller).where("id", "=", id).executeTakeFirstOrThrow(missing);

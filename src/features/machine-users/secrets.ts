@@ -1,16 +1,22 @@
+import type { ImportedKey } from "../../../gen/manager/v1/machine_user_pb.js";
+import { Access } from "../../../gen/manager/v1/options_pb.js";
+import { asOperator, type Caller } from "../../auth/caller.js";
 import type { Bcrypt } from "../../auth/passwords/bcrypt.js";
 import { MAX_PASSWORD_BYTES } from "../../auth/passwords/verifier.js";
+import { authorize } from "../../auth/policy.js";
 import { generateToken, looksLikeToken, MACHINE_PREFIX, storedToken } from "../../auth/tokens.js";
 import { invalid } from "../../core/errors.js";
 import { isStorable } from "../../core/text.js";
 import { doubtAbout, isBcryptHash } from "./hashes.js";
+import { storedKey } from "./imported-key.js";
 
 const GENERATE = "__GENERATE_TOKEN__";
 const NEAR_GENERATE = /^[\W_]*gen[a-z]{2,7}[\W_]*tok[a-z]{1,3}[\W_]*$|^__[a-z]+(?:[_ -][a-z]+)*__$/i;
 
 /** A new credential: what to store, and what to tell its creator once. */
 export interface Secret {
-  stored: { tokenHash: string; tokenPrefix: string } | { passwordHash: string };
+  stored: { tokenHash: string; tokenPrefix: string | null } | { passwordHash: string };
+  isImported?: boolean;
   shown: { generatedToken?: string; warning?: string };
 }
 
@@ -21,9 +27,17 @@ export function newToken(): Secret {
 
 /** The credential that a create asks for. */
 export async function readSecret(
-  { hashedKey, password }: { hashedKey: string; password?: string },
+  { hashedKey, password, importedKey }: { hashedKey: string; password?: string; importedKey?: ImportedKey },
+  caller: Caller,
   bcrypt: Bcrypt,
 ): Promise<Secret> {
+  if (importedKey) {
+    // A conflict would tell anyone else that another tenant holds the key.
+    authorize(asOperator(caller), Access.INSTANCE_ADMIN);
+    if (hashedKey !== "" || password !== undefined)
+      throw invalid("Send importedKey without hashedKey or password");
+    return { stored: storedKey(importedKey), isImported: true, shown: {} };
+  }
   if (password !== undefined) {
     if (hashedKey !== "") throw invalid("Send hashedKey or password, not both");
     checkPassword(password, "password");

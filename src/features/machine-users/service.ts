@@ -1,21 +1,29 @@
 import { v7 as uuid } from "uuid";
-import { MachineUserSchema, MachineUserService } from "../../../gen/manager/v1/machine_user_pb.js";
+import { MachineUserService } from "../../../gen/manager/v1/machine_user_pb.js";
 import { changedFields } from "../../api/changed-fields.js";
 import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
 import { storedUsername, usernameKey } from "../../auth/username.js";
-import { invalid } from "../../core/errors.js";
 import { expiryOf } from "../../core/timestamp.js";
 import { equalsIfGiven, namedIfGiven } from "../../db/filters.js";
 import { fetchPage } from "../../db/page.js";
-import { fromRow } from "../../db/rows.js";
 import type { Store } from "../../db/store.js";
 import { audit } from "../audit/record.js";
-import { getTenant } from "../tenants/queries.js";
+import { getTenant, requireReach } from "../tenants/queries.js";
 import { checkPasswords, insertCredential } from "./credentials.js";
 import { parseHtpasswd } from "./htpasswd.js";
 import { importEntries } from "./import.js";
-import { getMachineUser, lockMachineUser, machineUsersOf } from "./queries.js";
+import { importKeys } from "./import-keys.js";
+import {
+  getMachineUser,
+  limitColumns,
+  lockMachineUser,
+  machineUsersOf,
+  matching,
+  openRateWindow,
+  toMachineUser,
+} from "./queries.js";
+import { checkScopes } from "./scopes.js";
 import { readSecret } from "./secrets.js";
 
 export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store; auth: Authenticator }) =>
@@ -31,18 +39,20 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
         enabled,
         scopes: checkScopes(request.scopes),
         expiresAt: expiryOf(request.expiresAt),
+        ...limitColumns(request.rateLimit),
       };
-      const secret = await readSecret(request, auth.bcrypt);
-      return db.transaction().execute(async (trx) => {
+      const secret = await readSecret(request, caller, auth.bcrypt);
+      return auth.lease.revoking(async (trx, revoke) => {
         const row = await trx
           .insertInto("machineUsers")
           .values(user)
           .returningAll()
           .executeTakeFirstOrThrow();
-        const { tokenPrefix } = await insertCredential(trx, user.id, secret);
+        if (request.rateLimit) await openRateWindow(trx, user.id);
+        const { tokenPrefix } = await insertCredential(trx, revoke, user.id, secret);
         await audit(trx, caller, { action: "machine_user.create", resource: user });
         return {
-          machineUser: fromRow(MachineUserSchema, { ...row, tokenPrefix }),
+          machineUser: toMachineUser({ ...row, tokenPrefix, lastUsedAt: null }),
           ...secret.shown,
         };
       });
@@ -55,6 +65,21 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
       return { imported: entries.length };
     },
 
+    async importKeys(request, { caller }) {
+      await getTenant(db, caller, request.tenantId);
+      return auth.lease.revoking((trx, revoke) => importKeys(trx, revoke, caller, request), bulk);
+    },
+
+    async findMachineUsers(request, { caller }) {
+      const { tenantId, search } = request;
+      requireReach(caller, tenantId);
+      const query = machineUsersOf(db, caller)
+        .where(equalsIfGiven("tenantId", tenantId))
+        .$if(search !== "", (all) => all.where(matching(search)));
+      const { rows, nextPageToken } = await fetchPage(query, request);
+      return { machineUsers: rows.map(toMachineUser), nextPageToken };
+    },
+
     async listMachineUsers(request, { caller }) {
       await getTenant(db, caller, request.tenantId);
       const query = machineUsersOf(db, caller)
@@ -62,11 +87,11 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
         .where(namedIfGiven(request.name))
         .where(equalsIfGiven("usernameKey", usernameKey(request.username)));
       const { rows, nextPageToken } = await fetchPage(query, request);
-      return { machineUsers: rows.map((row) => fromRow(MachineUserSchema, row)), nextPageToken };
+      return { machineUsers: rows.map(toMachineUser), nextPageToken };
     },
 
     async getMachineUser({ id }, { caller }) {
-      return { machineUser: fromRow(MachineUserSchema, await getMachineUser(db, caller, id)) };
+      return { machineUser: toMachineUser(await getMachineUser(db, caller, id)) };
     },
 
     updateMachineUser: (request, { caller }) =>
@@ -74,7 +99,7 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
         const { id, name, username, enabled } = request;
         const fields = changedFields(request);
         const before = await lockMachineUser(trx, caller, id);
-        if (fields.length === 0) return { machineUser: fromRow(MachineUserSchema, before) };
+        if (fields.length === 0) return { machineUser: toMachineUser(before) };
 
         const user = await trx
           .updateTable("machineUsers")
@@ -84,14 +109,16 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
             enabled,
             scopes: fields.includes("scopes") ? checkScopes(request.scopes) : undefined,
             expiresAt: fields.includes("expiresAt") ? expiryOf(request.expiresAt) : undefined,
+            ...(fields.includes("rateLimit") && limitColumns(request.rateLimit)),
           })
           .where("id", "=", id)
           .returningAll()
           .executeTakeFirstOrThrow();
+        if (request.rateLimit) await openRateWindow(trx, id);
         if (username) await checkPasswords(trx, id);
         await audit(trx, caller, { action: "machine_user.update", resource: user, fields });
         if (fields.some((field) => field !== "name")) revoke(id);
-        return { machineUser: fromRow(MachineUserSchema, { ...before, ...user }) };
+        return { machineUser: toMachineUser({ ...before, ...user }) };
       }),
 
     deleteMachineUser: ({ id }, { caller }) =>
@@ -103,9 +130,3 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
         return {};
       }),
   });
-
-/** OAuth's alphabet for scopes, less the comma, so that a list of them is never ambiguous. */
-function checkScopes(scopes: string[]): string[] {
-  if (scopes.every((scope) => /^[!-~]+$/.test(scope) && !/[",\\]/.test(scope))) return [...new Set(scopes)];
-  throw invalid("scopes must be printable ASCII, without spaces, commas, quotes or backslashes");
-}

@@ -1,58 +1,27 @@
-import { isDeepStrictEqual } from "node:util";
 import { ExecutionService } from "../../../gen/manager/v1/execution_pb.js";
 import { implement } from "../../api/handlers.js";
 import { type Caller, inReach } from "../../auth/caller.js";
 import { ApiError, notFound } from "../../core/errors.js";
-import { lock } from "../../db/lock.js";
 import { fetchPage } from "../../db/page.js";
 import type { Store } from "../../db/store.js";
 import type { Db } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
 import { isCallable } from "../backends/queries.js";
-
-import { fire } from "./fire.js";
-import { withAttempts, withDeliveries } from "./history.js";
-import { payloadText } from "./payload.js";
+import { createFireNow } from "./fire-now.js";
+import { OF_EXECUTION, toDeliveries, withDeliveries } from "./history.js";
 import { getTrigger } from "./queries.js";
 
-const executions = (db: Db) => db.selectFrom("executions").selectAll();
-
 export function executionService({ store: { db }, onQueued }: { store: Store; onQueued(): void }) {
-  async function queueing<Result>(work: (trx: Db) => Promise<Result>): Promise<Result> {
-    const result = await db.transaction().execute(work);
-    onQueued();
-    return result;
-  }
+  const executions = db.selectFrom("executions").selectAll();
+  const fireNow = createFireNow(db, onQueued);
 
   return implement(ExecutionService, {
-    async fireTrigger(request, { caller }) {
-      const row = await queueing(async (trx) => {
-        const trigger = await getTrigger(trx, caller, request.id);
-        const payload = request.payload ? payloadText(request.payload) : trigger.payload;
-        const idempotencyKey = request.idempotencyKey || null;
-        const earlier = idempotencyKey && (await firedWithKey(trx, trigger.id, idempotencyKey));
-        if (earlier) {
-          if (!request.payload || isDeepStrictEqual(JSON.parse(payload), JSON.parse(earlier.payload)))
-            return earlier;
-          throw new ApiError("ALREADY_EXISTS", "This idempotencyKey was used with another payload");
-        }
-        if (!trigger.enabled)
-          throw new ApiError("FAILED_PRECONDITION", "The trigger is disabled. Enable it first");
-        await audit(trx, caller, { action: "trigger.fire", resource: trigger });
-        return fire(trx, trigger, {
-          source: "manual",
-          scheduledAt: new Date(),
-          payload,
-          idempotencyKey,
-        });
-      });
-      return { execution: (await withDeliveries(db, [row]))[0] };
-    },
+    fireTrigger: async (request, { caller }) => ({ execution: await fireNow(caller, request) }),
 
     async listExecutions(request, { caller }) {
       const { id } = await getTrigger(db, caller, request.triggerId);
       const { rows, nextPageToken } = await fetchPage(
-        executions(db).where("triggerId", "=", id),
+        executions.where("triggerId", "=", id),
         request,
         "desc",
       );
@@ -60,7 +29,7 @@ export function executionService({ store: { db }, onQueued }: { store: Store; on
     },
 
     async getExecution({ id }, { caller }) {
-      const row = await executions(db)
+      const row = await executions
         .where("id", "=", id)
         .where(inReach(caller))
         .executeTakeFirstOrThrow(() => notFound("Execution"));
@@ -68,31 +37,23 @@ export function executionService({ store: { db }, onQueued }: { store: Store; on
     },
 
     async retryDelivery({ id }, { caller }) {
-      const row = await queueing((trx) => retry(trx, caller, id));
-      return { delivery: (await withAttempts(db, [row]))(row) };
+      const row = await db.transaction().execute((trx) => retry(trx, caller, id));
+      onQueued();
+      return { delivery: (await toDeliveries(db, [row]))[0] };
     },
   });
 }
 
-/** The answer holds until the transaction ends. */
-async function firedWithKey(trx: Db, triggerId: string, key: string) {
-  await lock(trx, `fire:${triggerId}:${key}`);
-  return executions(trx)
-    .where("triggerId", "=", triggerId)
-    .where("idempotencyKey", "=", key)
-    .executeTakeFirst();
-}
-
 async function retry(trx: Db, caller: Caller, id: string) {
   const delivery = await trx
-    .updateTable("deliveries")
-    .set({ status: "pending", nextAttemptAt: new Date() })
-    .from("executions")
-    .whereRef("executions.id", "=", "deliveries.executionId")
-    .where("deliveries.id", "=", id)
+    .updateTable("deliveries as d")
+    .set({ status: "pending", nextAttemptAt: new Date(), cancelled: false })
+    .from("executions as e")
+    .whereRef("e.id", "=", "d.executionId")
+    .where("d.id", "=", id)
     .where(inReach(caller))
-    .returningAll("deliveries")
-    .returning("executions.tenantId")
+    .returningAll("d")
+    .returning(OF_EXECUTION)
     .executeTakeFirstOrThrow(() => notFound("Delivery"));
   await trx
     .selectFrom("backends")

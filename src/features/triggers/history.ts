@@ -10,46 +10,59 @@ import { deleteSome } from "../../db/delete-some.js";
 import { isAnyOf } from "../../db/filters.js";
 import { fromRow } from "../../db/rows.js";
 import type { Db, Tables } from "../../db/tables.js";
+import type { ExecutionRow } from "./fire.js";
 import { payloadValue } from "./payload.js";
 
+/** The columns that a delivery shows of its execution. */
+export const OF_EXECUTION = [
+  "e.triggerId",
+  "e.triggerName",
+  "e.tenantId",
+  "e.runKey",
+  "e.scheduledAt",
+] as const;
+
+type DeliveryRow = Selectable<Tables["deliveries"]> &
+  Pick<ExecutionRow, "triggerId" | "triggerName" | "tenantId" | "runKey" | "scheduledAt"> & {
+    payload?: string;
+  };
+
 /** Executions as messages, with their deliveries and attempts. */
-export async function withDeliveries(db: Db, executions: Selectable<Tables["executions"]>[]) {
-  const ids = executions.map(({ id }) => id);
+export async function withDeliveries(db: Db, executions: ExecutionRow[]) {
+  const byId = new Map(executions.map((row) => [row.id, row]));
   const rows = await db
     .selectFrom("deliveries")
     .selectAll()
-    .where(isAnyOf("executionId", ids))
-    .orderBy("id")
+    .where(isAnyOf("executionId", [...byId.keys()]))
+    .orderBy("backendId")
     .execute();
-  const toDelivery = await withAttempts(db, rows);
-  const byExecution = groupBy(rows, ({ executionId }) => executionId);
+  const all = rows.map((row) => ({
+    ...(byId.get(row.executionId) as ExecutionRow),
+    ...row,
+    payload: undefined,
+  }));
+  const byExecution = groupBy(await toDeliveries(db, all), ({ executionId }) => executionId);
   return executions.map((row) => {
-    const deliveries = (byExecution.get(row.id) ?? []).map(toDelivery);
+    const deliveries = byExecution.get(row.id) ?? [];
     const payload = payloadValue(row.payload);
     return fromRow(ExecutionSchema, { ...row, payload, deliveries, status: statusOf(deliveries) });
   });
 }
 
-type DeliveryRow = Selectable<Tables["deliveries"]>;
-
-/** Loads the attempts of these deliveries, and returns what turns each into a message. */
-export async function withAttempts(db: Db, deliveries: DeliveryRow[]) {
+/** Deliveries as messages, with their attempts. */
+export async function toDeliveries(db: Db, deliveries: DeliveryRow[]): Promise<Delivery[]> {
   const ids = deliveries.filter(({ attemptCount }) => attemptCount > 0).map(({ id }) => id);
-  const rows = await db
-    .selectFrom("attempts")
-    .selectAll()
-    .where(isAnyOf("deliveryId", ids))
-    .orderBy("number")
-    .execute();
-  const byDelivery = groupBy(rows, ({ deliveryId }) => deliveryId);
-  return (row: DeliveryRow) => {
+  const query = db.selectFrom("attempts").selectAll().where(isAnyOf("deliveryId", ids)).orderBy("number");
+  const byDelivery = groupBy(ids.length > 0 ? await query.execute() : [], ({ deliveryId }) => deliveryId);
+  return deliveries.map((row) => {
     // An attempt recorded between the two reads would contradict the delivery's status.
     const attempts = (byDelivery.get(row.id) ?? []).filter(({ number }) => number <= row.attemptCount);
     return fromRow(DeliverySchema, {
       ...row,
+      payload: row.payload === undefined ? null : payloadValue(row.payload),
       attempts: attempts.map((attempt) => fromRow(AttemptSchema, attempt)),
     });
-  };
+  });
 }
 
 const statusOf = (deliveries: Delivery[]) =>

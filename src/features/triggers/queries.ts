@@ -18,14 +18,20 @@ export const getTrigger = (db: Db, caller: Caller, id: string) =>
 export const lockTrigger = (trx: Db, caller: Caller, id: string) =>
   triggersOf(trx, caller).where("id", "=", id).forNoKeyUpdate().executeTakeFirstOrThrow(missing);
 
-export async function checkBackendIds(db: Db, tenantId: string, ids: string[]): Promise<string[]> {
+/** Those in `kept` are the trigger's already, and may be away at the moment. */
+export async function checkBackendIds(
+  db: Db,
+  tenantId: string,
+  ids: string[],
+  kept: string[] = [],
+): Promise<string[]> {
   const found = await db
     .selectFrom("backends")
     .select("id")
     .where("tenantId", "=", tenantId)
     .where(isAnyOf("id", ids))
     .execute();
-  const unknown = ids.find((id) => !found.some((backend) => backend.id === id));
+  const unknown = ids.find((id) => !kept.includes(id) && !found.some((backend) => backend.id === id));
   if (unknown) throw invalid(`backendIds: the tenant has no backend ${unknown}`);
   return [...new Set(ids)];
 }

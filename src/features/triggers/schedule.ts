@@ -1,35 +1,76 @@
 import { Cron } from "croner";
+import { LRUCache } from "lru-cache";
+import { DAY, SECOND } from "../../core/duration.js";
 import { invalid, messageOf } from "../../core/errors.js";
+import { changeBetween, offsetIn } from "./zones.js";
 
-interface Schedule {
-  cron: string;
-  timeZone: string;
+const WORDS = new Map([
+  ["@hourly", "0 * * * *"],
+  ["@daily", "0 0 * * *"],
+  ["@midnight", "0 0 * * *"],
+  ["@weekly", "0 0 * * 0"],
+  ["@monthly", "0 0 1 * *"],
+  ["@yearly", "0 0 1 1 *"],
+  ["@annually", "0 0 1 1 *"],
+]);
+
+interface Pattern {
+  /** Whether its time of day has no wildcard. */
+  isFixed: boolean;
+  /** The first reading of a wall clock that matches, after this one. Both are written as if in UTC. */
+  after(wall: number): number | undefined;
 }
 
-/** The first run after a time; null without a schedule. Throws if the schedule is malformed or never fires. */
-export function nextRun({ cron, timeZone }: Schedule, after: Date): Date | null {
-  checkTimeZone(timeZone);
-  if (cron === "") return null;
+const patterns = new LRUCache<string, Pattern>({ max: 5000, memoMethod: parse });
+
+/** Croner matches fields alone. What happens when the clocks change is for `nextRun` to say. */
+function parse(cron: string): Pattern {
+  const fields = (WORDS.get(cron.toLowerCase()) ?? cron).split(/\s+/);
   // Croner would also take a date, as a single run, and a seventh field for the year.
-  if (![5, 6].includes(cron.split(/\s+/).length) || cron.includes(":")) {
-    throw invalid('cron must have five fields, or six with seconds first, such as "30 2 * * *"');
+  if (![5, 6].includes(fields.length) || cron.includes(":")) {
+    throw invalid(
+      `cron must have five fields, or six with seconds first, such as "30 2 * * *", or be one of ${[...WORDS.keys()].join(", ")}`,
+    );
   }
-  let next: Date | null;
+  const [day = "", , weekday = ""] = fields.slice(-3);
+  // As in Vixie cron, either of the two day fields will do only if neither begins with a star.
+  const domAndDow = day.startsWith("*") || weekday.startsWith("*");
   try {
-    next = new Cron(cron, { timezone: timeZone }).nextRun(after);
+    const matcher = new Cron(fields.join(" "), { utcOffset: 0, sloppyRanges: true, domAndDow });
+    return {
+      isFixed: !/[*?]|(^|[ ,])\//.test(fields.slice(0, -3).join(" ")),
+      after: (wall) => matcher.nextRun(new Date(wall))?.getTime(),
+    };
   } catch (error) {
     throw invalid(`cron is not valid: ${messageOf(error).replace("CronPattern: ", "")}`);
   }
-  if (!next) throw invalid("cron never fires: there is no such date");
-  return next;
 }
 
-function checkTimeZone(timeZone: string): void {
-  try {
-    // Later Node versions also take an offset, which an earlier replica could not read.
-    if (/^[a-z]/i.test(timeZone) && new Intl.DateTimeFormat("en", { timeZone })) return;
-  } catch {
-    // Refused below.
+/**
+ * The first run after a time; null without a schedule. Throws if the schedule is malformed or never fires.
+ * A fixed time fires when the clock first reaches or passes it. Any other fires whenever the clock matches.
+ */
+export function nextRun({ cron, timeZone }: { cron: string; timeZone: string }, after: Date): Date | null {
+  const offset = offsetIn(timeZone);
+  if (cron === "") return null;
+  const pattern = patterns.memo(cron);
+
+  /** The latest time that the clock has shown, which after it was put back is not the present one. */
+  function highestReading(time: number): number {
+    const change = changeBetween(offset, time - DAY, time + SECOND);
+    const beforeChange = change === undefined ? time : change - SECOND;
+    return Math.max(time + offset(time), beforeChange + offset(beforeChange));
   }
-  throw invalid("timeZone must be an IANA time zone, such as Europe/Paris or UTC");
+
+  for (let from = Math.floor(+after / SECOND) * SECOND; ; ) {
+    const first = from + SECOND;
+    const wall = pattern.after(pattern.isFixed ? highestReading(from) : from + offset(first));
+    if (wall === undefined) throw invalid("cron never fires: there is no such date");
+    const run = Math.max(first, wall - offset(first));
+    // That holds if the clocks do not change before it. Only the days next to a run can matter.
+    const horizon = Math.min(run, from + 2 * DAY);
+    const change = changeBetween(offset, first, horizon);
+    if (change === undefined && horizon === run) return new Date(run);
+    from = change === undefined ? Math.max(horizon, run - 2 * DAY) : change - SECOND;
+  }
 }

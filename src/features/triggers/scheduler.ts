@@ -1,63 +1,112 @@
+import { sql } from "kysely";
 import type { Logger } from "pino";
 import { fromNow, MINUTE } from "../../core/duration.js";
 import { hasReason } from "../../core/errors.js";
 import { type Loop, repeat } from "../../core/repeat.js";
+import { isAnyOf } from "../../db/filters.js";
 import type { Db } from "../../db/tables.js";
-
 import { fire } from "./fire.js";
+import type { TriggerRow } from "./queries.js";
 import { nextRun } from "./schedule.js";
 
-const BATCH = 100;
+const MAX_TRIGGERS = 1000;
+/** A set ends with the trigger that takes it past this many deliveries. */
+const MAX_DELIVERIES = 5000;
+
+type Due = Pick<TriggerRow, "id" | "tenantId" | "cron" | "timeZone"> & { nextRunAt: Date; pinned: number };
 
 /** Runs fall due on the second. The look in between catches a trigger whose row was locked. */
 const untilNextHalfSecond = () => 502 - (Date.now() % 500);
 
-/** Fires triggers that are due. Every replica runs this; the lock on a trigger's row picks one. */
-export function startScheduler(options: { db: Db; onQueued(): void; log: Logger }): Loop {
-  const { db, onQueued, log } = options;
+/** Fires triggers that are due, a set at a time. Every replica runs this; the lock on a trigger's row picks one. */
+export function startScheduler({ db, onQueued, log }: { db: Db; onQueued(): void; log: Logger }): Loop {
+  let limit = MAX_TRIGGERS;
 
   const due = (from: Db) => from.selectFrom("triggers").where("nextRunAt", "<=", new Date());
-  const reschedule = (trx: Db, id: string, nextRunAt: Date | null) =>
-    trx
-      .updateTable("triggers")
-      .set({ nextRunAt })
-      .where("id", "=", id)
-      .where("nextRunAt", "<=", new Date())
-      .execute();
 
-  const fireIfDue = (id: string) =>
-    db.transaction().execute(async (trx) => {
-      const trigger = await due(trx)
-        .selectAll()
-        .where("id", "=", id)
-        .forNoKeyUpdate()
-        .skipLocked()
-        .executeTakeFirst();
-      if (!trigger?.nextRunAt) return false;
-      // Counting from now makes one catch-up run of any number of missed ones.
-      await reschedule(trx, id, nextRun(trigger, new Date()));
-      await fire(trx, trigger, {
-        source: "schedule",
-        scheduledAt: trigger.nextRunAt,
-        payload: trigger.payload,
-      });
-      return true;
+  /** Moved back, or it would stay at the head of the line. */
+  function postponed(id: string, err: unknown) {
+    log.error({ err, triggerId: id }, "a trigger could not fire, and will be tried again in a minute");
+    return { id, next: fromNow(MINUTE) };
+  }
+
+  async function fireSet(trx: Db, triggers: Due[]): Promise<void> {
+    // Counting from now makes one catch-up run of any number of missed ones.
+    const now = new Date();
+    const nextRuns = new Map<string, Date | null>();
+    const good: Due[] = [];
+    const moves = triggers.map((trigger) => {
+      const schedule = `${trigger.timeZone} ${trigger.cron}`;
+      try {
+        if (!nextRuns.has(schedule)) nextRuns.set(schedule, nextRun(trigger, now));
+        good.push(trigger);
+        return { id: trigger.id, next: nextRuns.get(schedule) };
+      } catch (err) {
+        return postponed(trigger.id, err);
+      }
     });
+    await reschedule(trx, moves);
+    await fire(
+      trx,
+      good.map(({ id, nextRunAt }) => ({ triggerId: id, source: "schedule", scheduledAt: nextRunAt })),
+    );
+  }
 
   return repeat({ name: "scheduler", pauseMs: untilNextHalfSecond, log }, async () => {
-    let fired = false;
-    for (const { id } of await due(db).select("id").orderBy("nextRunAt").limit(BATCH).execute()) {
-      try {
-        if (!(await fireIfDue(id))) continue;
-        fired = true;
-        onQueued();
-      } catch (err) {
-        if (hasReason(err, "UNAVAILABLE")) throw err;
-        // Moved back, or it would stay at the head of the line.
-        log.error({ err, triggerId: id }, "a trigger could not fire, and will be tried again in a minute");
-        await reschedule(db, id, fromNow(MINUTE));
-      }
+    if (!(await due(db).select("id").orderBy("nextRunAt").limit(1).executeTakeFirst())) return false;
+    let set: Due[] = [];
+    try {
+      await db.transaction().execute(async (trx) => {
+        const locked = await due(trx)
+          .select([
+            "id",
+            "tenantId",
+            "cron",
+            "timeZone",
+            "nextRunAt",
+            sql<number>`cardinality(backend_ids)`.as("pinned"),
+          ])
+          .orderBy("nextRunAt")
+          .limit(limit)
+          .forNoKeyUpdate()
+          .skipLocked()
+          .$narrowType<{ nextRunAt: Date }>()
+          .execute();
+        set = await withinBudget(trx, locked);
+        if (set.length > 0) await fireSet(trx, set);
+      });
+      limit = Math.min(MAX_TRIGGERS, limit * 2);
+      onQueued();
+    } catch (err) {
+      // Halving the set corners the trigger that the database refuses, and fits the set to a slow database.
+      if (set.length > 1) limit = Math.floor(set.length / 2);
+      if (!set[0] || hasReason(err, "UNAVAILABLE")) throw err;
+      if (set.length === 1) await reschedule(db, [postponed(set[0].id, err)]);
     }
-    return fired;
+    return set.length > 0;
   });
 }
+
+async function withinBudget(trx: Db, triggers: Due[]): Promise<Due[]> {
+  const tenants = [...new Set(triggers.filter(({ pinned }) => pinned === 0).map(({ tenantId }) => tenantId))];
+  const counts = await trx
+    .selectFrom("backends")
+    .select(["tenantId", sql<number>`count(*)::int`.as("count")])
+    .where(isAnyOf("tenantId", tenants))
+    .groupBy("tenantId")
+    .execute();
+  const backends = new Map(counts.map(({ tenantId, count }) => [tenantId, count]));
+  let left = MAX_DELIVERIES;
+  return triggers.filter(({ tenantId, pinned }) => {
+    const fits = left > 0;
+    left -= pinned || (backends.get(tenantId) ?? 0);
+    return fits;
+  });
+}
+
+const reschedule = (db: Db, moves: { id: string; next?: Date | null }[]) =>
+  sql`
+    update triggers set next_run_at = move.next
+    from json_to_recordset(${JSON.stringify(moves)}) as move (id uuid, next timestamptz)
+    where triggers.id = move.id and triggers.id = any(${moves.map(({ id }) => id)}) and next_run_at <= ${new Date()}
+  `.execute(db);

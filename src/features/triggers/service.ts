@@ -1,3 +1,4 @@
+import { timestampDate, timestampFromDate } from "@bufbuild/protobuf/wkt";
 import { v7 as uuid } from "uuid";
 import { TriggerSchema, TriggerService } from "../../../gen/manager/v1/trigger_pb.js";
 import { changedFields } from "../../api/changed-fields.js";
@@ -12,6 +13,7 @@ import { getTenant } from "../tenants/queries.js";
 import { payloadText, payloadValue } from "./payload.js";
 import { checkBackendIds, getTrigger, lockTrigger, type TriggerRow, triggersOf } from "./queries.js";
 import { nextRun } from "./schedule.js";
+import { checkZoneName } from "./zones.js";
 
 const toTrigger = (row: TriggerRow) => fromRow(TriggerSchema, { ...row, payload: payloadValue(row.payload) });
 
@@ -26,7 +28,8 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
   implement(TriggerService, {
     createTrigger: (request, { caller }) =>
       db.transaction().execute(async (trx) => {
-        const { tenantId, name, runKey, description } = request;
+        const { tenantId, name, runKey, description, maxAttempts, skipIfPending } = request;
+        checkZoneName(request.timeZone);
         await getTenant(trx, caller, tenantId);
         const id = uuid();
         await reserveName(trx, "triggers", { id, name, tenantId });
@@ -38,6 +41,8 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
             name,
             runKey,
             description,
+            maxAttempts,
+            skipIfPending,
             payload: payloadText(request.payload),
             backendIds: await checkBackendIds(trx, tenantId, request.backendIds),
             ...scheduleFromNow(request.cron, request.timeZone, request.enabled ?? true),
@@ -70,6 +75,7 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
         if (request.name && request.name !== before.name)
           await reserveName(trx, "triggers", { ...before, name: request.name });
         const { cron = before.cron, timeZone = before.timeZone, enabled = before.enabled } = request;
+        if (timeZone !== before.timeZone) checkZoneName(timeZone);
         // An unchanged schedule keeps its next run, which may be due this very moment.
         const unchanged = cron === before.cron && timeZone === before.timeZone && enabled === before.enabled;
         const resource = await trx
@@ -78,9 +84,11 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
             name: request.name,
             runKey: request.runKey,
             description: request.description,
+            maxAttempts: request.maxAttempts,
+            skipIfPending: request.skipIfPending,
             payload: fields.includes("payload") ? payloadText(request.payload) : undefined,
             backendIds: fields.includes("backendIds")
-              ? await checkBackendIds(trx, before.tenantId, request.backendIds)
+              ? await checkBackendIds(trx, before.tenantId, request.backendIds, before.backendIds)
               : undefined,
             ...(unchanged ? { enabled } : scheduleFromNow(cron, timeZone, enabled)),
           })
@@ -90,6 +98,17 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
         await audit(trx, caller, { action: "trigger.update", resource, fields });
         return { trigger: toTrigger(resource) };
       }),
+
+    previewSchedule({ cron, timeZone, after, count }) {
+      checkZoneName(timeZone);
+      const schedule = { cron, timeZone: timeZone || "UTC" };
+      let last = after ? timestampDate(after) : new Date();
+      const runs = Array.from({ length: count || 5 }, () => {
+        last = nextRun(schedule, last) as Date;
+        return timestampFromDate(last);
+      });
+      return { runs };
+    },
 
     async deleteTrigger({ id }, { caller }) {
       // On the ordinary pool first, which gives up on a dead link in time. A long history takes the other.

@@ -96,6 +96,7 @@ async function serve(handler: UniversalHandler, exchange: Exchange): Promise<voi
   const header = new Headers(response.header);
   header.set("cache-control", "no-store");
   header.set("x-request-id", exchange.id);
+  for (const [name, value] of Object.entries(exchange.headers ?? {})) header.set(name, value);
   if (response.status === 405) header.set("allow", "POST");
   // When the client has gone this fails or never settles, so nothing waits for it.
   universalResponseToNodeResponse({ ...response, header }, nodeResponse).catch(() => {});

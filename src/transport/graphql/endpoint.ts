@@ -1,7 +1,6 @@
 import { STATUS_CODES } from "node:http";
 import { assertValidSchema } from "graphql";
 import { createHandler } from "graphql-http";
-import { Access } from "../../../gen/manager/v1/options_pb.js";
 import { decodeJson, parseJsonObject, withMaskOfKeys } from "../../api/decode-json.js";
 import { encodeJson } from "../../api/encode-json.js";
 import { MAX_BODY_BYTES } from "../../api/limits.js";
@@ -47,7 +46,7 @@ export function graphqlEndpoint(routes: Route[], calls: CallPath): Endpoint {
     const { request, query } = exchange;
     const { method = "", headers } = request;
     if (method !== "GET" && method !== "POST") throw methodNotAllowed(["GET", "POST"]);
-    await calls.authenticate(exchange, Access.VIEWER);
+    await calls.authenticate(exchange, "graphql");
     const body = method === "POST" ? parseJsonObject(await readBody(request, MAX_BODY_BYTES)) : null;
     if (isHashAlone(body ?? Object.fromEntries(new URLSearchParams(query))))
       return sendJson(exchange, 200, SEND_THE_TEXT);

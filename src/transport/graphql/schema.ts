@@ -10,7 +10,7 @@ import {
   GraphQLSchema,
   GraphQLString,
 } from "graphql";
-import { graphql_name } from "../../../gen/manager/v1/options_pb.js";
+import { Access, graphql_name } from "../../../gen/manager/v1/options_pb.js";
 import { commentOf } from "../../api/comments.js";
 import type { Json } from "../../api/decode-json.js";
 import { isAlwaysPresent } from "../../api/encode-json.js";
@@ -28,6 +28,9 @@ type FieldConfig = GraphQLFieldConfig<Json, Context>;
 const itemsOf = ({ rpc: { method } }: Route) =>
   fieldNamed(method.output, "nextPageToken") && fieldsOf(method.output).find(({ list }) => list);
 
+const isFirstOfItsName = ([name]: [string, unknown], index: number, all: [string, unknown][]) =>
+  all.findIndex(([other]) => other === name) === index;
+
 /**
  * Derives the schema from the routes. A GET is a query and the rest are mutations. A list that can be
  * narrowed by `tenantId` is also a field of Tenant, and a type that has a `tenantId` also has a `tenant`.
@@ -38,7 +41,11 @@ export function buildSchema(routes: Route[]): GraphQLSchema {
   function objectType(name: string, description: string | undefined, fields: () => [string, FieldConfig][]) {
     const type =
       types.get(name) ??
-      new GraphQLObjectType({ name, description, fields: () => Object.fromEntries(fields()) });
+      new GraphQLObjectType({
+        name,
+        description,
+        fields: () => Object.fromEntries(fields().filter(isFirstOfItsName)),
+      });
     types.set(name, type);
     return type;
   }
@@ -55,7 +62,7 @@ export function buildSchema(routes: Route[]): GraphQLSchema {
   function outputType(field: Field): GraphQLOutputType {
     const item = field.kind === "message" ? messageType(typeOf(field)) : scalarOf(field);
     const type = field.list ? listOf(item) : item;
-    return isAlwaysPresent(field) || field.name === "id" ? new GraphQLNonNull(type) : type;
+    return isAlwaysPresent(field) ? new GraphQLNonNull(type) : type;
   }
 
   /** Results are nullable, so that one failure in a batch does not erase the others' results. */
@@ -109,6 +116,7 @@ export function buildSchema(routes: Route[]): GraphQLSchema {
   }
 
   function relation(parent: DescMessage, route: Route): [string, FieldConfig][] {
+    if (route.rpc.access === Access.MACHINE) return [];
     const items = itemsOf(route);
     if (items && fieldNamed(route.rpc.method.input, keyOf(parent))) {
       const fromPath = Object.fromEntries(route.pathFields.map(({ name }) => [name, name]));

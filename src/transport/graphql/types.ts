@@ -2,6 +2,7 @@ import type { DescMessage } from "@bufbuild/protobuf";
 import {
   GraphQLBoolean,
   type GraphQLFieldConfigArgumentMap,
+  GraphQLFloat,
   GraphQLID,
   GraphQLInputObjectType,
   GraphQLInt,
@@ -18,6 +19,8 @@ const scalars: Record<Exclude<Kind, "message">, GraphQLScalarType> = {
   string: GraphQLString,
   bool: GraphQLBoolean,
   int: GraphQLInt,
+  // Int ends at 2^31.
+  count: GraphQLFloat,
   mask: GraphQLString,
   timestamp: new GraphQLScalarType({
     name: "DateTime",

@@ -21,6 +21,8 @@ export interface Exchange {
   query: string;
   /** Set when the client's deadline has passed, and it has been told so. */
   isLate: boolean;
+  /** What the call wants in its reply, whatever the protocol. */
+  headers: Record<string, string> | undefined;
 }
 
 /** Answers an exchange. An error that it throws is rendered as REST renders errors. */
@@ -36,7 +38,7 @@ function flush(): void {
 
 /** Takes over `headers`. Only HTTP/2 can carry `trailers`. */
 export function send(
-  { response, id }: Exchange,
+  { response, id, headers: ofCall }: Exchange,
   status: number,
   headers: OutgoingHttpHeaders,
   body: string | Uint8Array,
@@ -45,6 +47,7 @@ export function send(
   if (!trailers) headers["content-length"] = Buffer.byteLength(body);
   headers["cache-control"] ??= "no-store";
   headers["x-request-id"] = id;
+  if (ofCall) Object.assign(headers, ofCall);
   if (!isStream(response)) {
     response.writeHead(status, headers);
     if (unsent.push([response, body]) === 1) setImmediate(flush);

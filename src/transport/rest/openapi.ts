@@ -12,6 +12,7 @@ const scalars: Record<Exclude<Kind, "message">, Json> = {
   string: { type: "string" },
   bool: { type: "boolean" },
   int: { type: "integer", format: "int32" },
+  count: { type: "integer", format: "int64" },
   timestamp: { type: "string", format: "date-time" },
   json: {},
   mask: { type: "string" },
@@ -39,56 +40,68 @@ const errorSchema = {
 
 const content = (schema: Json) => ({ "application/json": { schema } });
 
+function fieldSchema(field: Field, schemaOf: (message: DescMessage) => Json): Json {
+  const { id, oneOf, maxLength, max } = field.rule;
+  const item = {
+    ...(field.kind === "message" ? schemaOf(typeOf(field)) : scalars[field.kind]),
+    ...(id && { format: "uuid" }),
+    ...(oneOf.length > 0 && { enum: oneOf }),
+    ...(maxLength > 0 && { maxLength }),
+    ...(max > 0 && { maximum: max }),
+  };
+  return field.list ? { type: "array", items: item } : item;
+}
+
 export function buildOpenApi(routes: Route[]): Json {
   const schemas: Record<string, Json> = { Error: errorSchema };
   const paths: Record<string, Json> = {};
 
-  function reference(message: DescMessage, build: () => Json): Json {
-    if (!schemas[message.name]) {
+  function reference(message: DescMessage, name: string, build: () => Json): Json {
+    if (!schemas[name]) {
       const schema = { type: "object", description: commentOf(message) };
       // Entered before it is built, in case the message contains itself.
-      schemas[message.name] = schema;
+      schemas[name] = schema;
       Object.assign(schema, build());
     }
-    return { $ref: `#/components/schemas/${message.name}` };
+    return { $ref: `#/components/schemas/${name}` };
   }
 
-  const object = (fields: Field[], isRequired: (field: Field) => boolean, schemaOf = fieldSchema) => ({
+  const object = (
+    fields: Field[],
+    isRequired: (field: Field) => boolean,
+    schemaOf: (field: Field) => Json,
+  ) => ({
     required: fields.filter(isRequired).map(({ name }) => name),
     properties: Object.fromEntries(
       fields.map((field) => [field.name, { ...schemaOf(field), description: commentOf(field.desc) }]),
     ),
   });
 
-  const replySchema = (message: DescMessage) =>
-    reference(message, () =>
-      object(fieldsOf(message), (field) => isAlwaysPresent(field) || field.name === "id"),
-    );
+  const replySchema = (message: DescMessage): Json =>
+    reference(message, message.name, () => object(fieldsOf(message), isAlwaysPresent, replyField));
+  const inputSchema = (message: DescMessage): Json =>
+    reference(message, `${message.name}Input`, () => object(fieldsOf(message), mustBeSent, requestField));
+  const replyField = (field: Field) => fieldSchema(field, replySchema);
+  const requestField = (field: Field) => fieldSchema(field, inputSchema);
 
-  function fieldSchema(field: Field): Json {
-    const { id, oneOf, maxLength } = field.rule;
-    const item = {
-      ...(field.kind === "message" ? replySchema(typeOf(field)) : scalars[field.kind]),
-      ...(id && { format: "uuid" }),
-      ...(oneOf.length > 0 && { enum: oneOf }),
-      ...(maxLength > 0 && { maxLength }),
-    };
-    return field.list ? { type: "array", items: item } : item;
+  /** In a PATCH, null clears what has no empty value. */
+  function patchField(field: Field): Json {
+    if (field.kind === "timestamp") return { ...scalars.timestamp, type: ["string", "null"] };
+    return field.kind === "message"
+      ? { anyOf: [requestField(field), { type: "null" }] }
+      : requestField(field);
   }
-
-  /** In a PATCH, null clears a time. */
-  const patchSchema = (field: Field) =>
-    field.kind === "timestamp" ? { ...scalars.timestamp, type: ["string", "null"] } : fieldSchema(field);
 
   function requestBody({ rpc, verb, body, bodyFields }: Route) {
     if (!body) return undefined;
     const fields = bodyFields.filter(({ kind }) => kind !== "mask");
 
     const whole = () => ({
-      ...object(fields, mustBeSent, verb === "PATCH" ? patchSchema : fieldSchema),
+      ...object(fields, mustBeSent, verb === "PATCH" ? patchField : requestField),
       additionalProperties: rpc.lenient,
     });
-    const schema = body === "*" ? reference(rpc.method.input, whole) : fieldSchema(body);
+    const schema =
+      body === "*" ? reference(rpc.method.input, rpc.method.input.name, whole) : requestField(body);
     return { required: verb !== "POST" || fields.some(mustBeSent), content: content(schema) };
   }
 
@@ -97,14 +110,12 @@ export function buildOpenApi(routes: Route[]): Json {
     in: place,
     required: field.rule.required || place === "path",
     description: commentOf(field.desc),
-    schema: fieldSchema(field),
+    schema: requestField(field),
   });
 
   function operation(route: Route): Json {
     const { method, access, successStatus } = route.rpc;
-    const reply = content(
-      route.responseField ? fieldSchema(route.responseField) : replySchema(method.output),
-    );
+    const reply = content(route.responseField ? replyField(route.responseField) : replySchema(method.output));
     const isUpsert = successStatus !== 200 && method.idempotency !== 0;
     return {
       operationId: method.localName,

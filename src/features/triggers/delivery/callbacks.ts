@@ -1,20 +1,30 @@
-import type { Selectable } from "kysely";
+import { type Selectable, sql } from "kysely";
 import { formatTime } from "../../../core/timestamp.js";
 import { isAnyOf } from "../../../db/filters.js";
 import type { Db, Tables } from "../../../db/tables.js";
 import type { Taken } from "./queue.js";
 
 /** All that is needed for an attempt. */
-export type Callback = Taken & { body: string };
+export type Callback = Taken & { body: string; triggerId: string; maxAttempts: number };
 
 /** Leaves out a delivery whose execution has just been deleted. */
 export async function withBodies(db: Db, deliveries: Taken[]): Promise<Callback[]> {
   const ids = [...new Set(deliveries.map(({ executionId }) => executionId))];
-  const executions = await db.selectFrom("executions").selectAll().where(isAnyOf("id", ids)).execute();
-  const bodies = new Map(executions.map((row) => [row.id, bodyOf(row)]));
+  const executions = await db
+    .selectFrom("executions as e")
+    .selectAll()
+    .select(sql<number>`(select max_attempts from triggers where id = e.trigger_id)`.as("maxAttempts"))
+    .where(isAnyOf("id", ids))
+    .execute();
+  const parts = new Map(
+    executions.map((row) => [
+      row.id,
+      { body: bodyOf(row), triggerId: row.triggerId, maxAttempts: row.maxAttempts },
+    ]),
+  );
   return deliveries.flatMap((delivery) => {
-    const body = bodies.get(delivery.executionId);
-    return body ? Object.assign(delivery, { body }) : [];
+    const ofExecution = parts.get(delivery.executionId);
+    return ofExecution ? Object.assign(delivery, ofExecution) : [];
   });
 }
 

@@ -16,6 +16,7 @@ export interface Taken {
   attemptCount: number;
   nextAttemptAt: Date;
   callbackUrl: string | null;
+  callbackToken: string | null;
   secret: string | null;
   previousSecret: string | null;
   previousSecretEndsAt: Date | null;
@@ -66,7 +67,7 @@ export const take = (db: Db, { after, limit, room, forMs }: Wanted): Promise<Tak
         returning id, execution_id, backend_id, attempt_count, next_attempt_at
       )
       select taken.*, backend.* from taken left join lateral (
-        select callback_url, secret, previous_secret, previous_secret_ends_at
+        select callback_url, callback_token, secret, previous_secret, previous_secret_ends_at
         from backends where id = taken.backend_id and ${isCallable()} limit 1
       ) as backend on true`.execute(trx);
     return rows;

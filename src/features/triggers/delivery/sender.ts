@@ -3,7 +3,7 @@ import type { Dispatcher } from "undici";
 import Agent from "undici/lib/dispatcher/agent.js";
 import { messageOf } from "../../../core/errors.js";
 import { type AllowList, checkCallbackUrl, guardedLookup } from "../../backends/address-guard.js";
-import type { Vault } from "../../backends/vault.js";
+import { openToken, type Vault } from "../../backends/vault.js";
 import type { Callback } from "./callbacks.js";
 
 const KEPT_BYTES = 1024;
@@ -42,7 +42,7 @@ export function createSender({
     bodyTimeout: 0,
   });
 
-  function requestOf(callback: Callback): Dispatcher.DispatchOptions {
+  function requestOf(callback: Callback, token: string | null): Dispatcher.DispatchOptions {
     const { id, body, callbackUrl, secret, previousSecret, previousSecretEndsAt } = callback;
     if (!callbackUrl || !secret)
       throw new Error("Not sent: the backend or its machine user is disabled or deleted");
@@ -59,6 +59,7 @@ export function createSender({
       "webhook-id": id,
       "webhook-timestamp": timestamp,
       "webhook-signature": signatures.join(" "),
+      ...(token && { authorization: `Bearer ${token}` }),
     };
     return { origin, path: pathname + search, method: "POST", headers, body };
   }
@@ -70,7 +71,9 @@ export function createSender({
       const start = performance.now();
       let reply: Reply;
       try {
-        reply = await exchange(agent, requestOf(callback), timeoutMs);
+        const token = callback.callbackToken && openToken(vault, callback.callbackToken);
+        reply = await exchange(agent, requestOf(callback, token), timeoutMs);
+        if (token) reply.responseBody = without(token, reply.responseBody);
       } catch (error) {
         reply = {
           statusCode: null,
@@ -130,5 +133,13 @@ const exchange = (agent: Dispatcher, request: Dispatcher.DispatchOptions, timeou
       onResponseError: (_controller, error) => end(error),
     });
   });
+
+/** A gateway may quote the token in its reply, which viewers can read. The kept part may end in the middle of it. */
+function without(token: string, reply: string): string {
+  const text = reply.replaceAll(token, "[callbackToken]");
+  for (let length = Math.min(token.length, text.length); length >= 4; length--)
+    if (text.endsWith(token.slice(0, length))) return `${text.slice(0, -length)}[callbackToken]`;
+  return text;
+}
 
 const storable = (text: string) => text.toWellFormed().replaceAll("\0", "\uFFFD");

@@ -12,8 +12,33 @@ export interface Settlement {
   nextAttemptAt: Date | null;
 }
 
+/** What the recording of a batch has changed, for the log. */
+export interface News {
+  /** The deliveries that have failed for good. */
+  failed: Settlement[];
+  /** For each backend that has begun or ceased to fail, the attempt that showed it. */
+  turned: Settlement[];
+}
+
+/** Whether an earlier attempt at the delivery `d` succeeded. */
+export const hasSucceeded = sql`(d.attempt_count > 0 and exists (
+  select from attempts where delivery_id = d.id and status_code between 200 and 299))`;
+
 /** Records attempts, but not on deliveries that were deleted or that another replica moved on first. */
-export async function settle(db: Db, settlements: Settlement[]): Promise<void> {
+export const settle = (db: Db, settlements: Settlement[]): Promise<News> =>
+  db.transaction().execute(async (trx) => {
+    const failed = new Set(await recordAttempts(trx, settlements));
+    for (const { callback, outcome } of settlements) {
+      if (outcome.statusCode === 410) await markGone(trx, callback.backendId, callback.callbackUrl ?? "");
+    }
+    return {
+      failed: settlements.filter(({ callback }) => failed.has(callback.id)),
+      turned: await recordHealth(trx, settlements),
+    };
+  });
+
+/** A delivery that has ever succeeded stays so, and one that was cancelled meanwhile is not tried again. */
+async function recordAttempts(trx: Db, settlements: Settlement[]): Promise<string[]> {
   const attempts = settlements.map(({ callback, outcome, status, nextAttemptAt }) => ({
     id: callback.id,
     number: callback.attemptCount + 1,
@@ -25,21 +50,46 @@ export async function settle(db: Db, settlements: Settlement[]): Promise<void> {
     reply: outcome.responseBody,
     error: outcome.error,
   }));
-  await db.transaction().execute(async (trx) => {
-    await sql`
-      with moved as (
-        update deliveries d
-        set status = a.status, attempt_count = a.number, next_attempt_at = a.next_at, taken_until = null
-        from json_to_recordset(${JSON.stringify(attempts)}) as a (
-          id uuid, number int, status text, next_at timestamptz, started_at timestamptz, ms int, code int, reply text, error text
-        )
-        where d.id = a.id and d.id = any(${attempts.map(({ id }) => id)}) and d.attempt_count = a.number - 1
-        returning a.*
+  const { rows } = await sql<{ id: string }>`
+    with moved as (
+      update deliveries d
+      set (status, next_attempt_at, cancelled) = (
+          select status, case status when 'pending' then a.next_at end, d.cancelled and status = 'failed'
+          from (select case when a.status = 'succeeded' or ${hasSucceeded} then 'succeeded'
+            when d.status = 'pending' then a.status else d.status end as status) as settled
+        ), attempt_count = a.number, taken_until = null
+      from json_to_recordset(${JSON.stringify(attempts.sort((a, b) => (a.id < b.id ? -1 : 1)))}) as a (
+        id uuid, number int, status text, next_at timestamptz, started_at timestamptz, ms int, code int, reply text, error text
       )
+      where d.id = a.id and d.id = any(${attempts.map(({ id }) => id)}) and d.attempt_count = a.number - 1
+      returning a.*, d.status = 'failed' and not d.cancelled as has_failed
+    ), recorded as (
       insert into attempts (delivery_id, number, started_at, duration_ms, status_code, response_body, error)
-      select id, number, started_at, ms, code, reply, error from moved`.execute(trx);
-    for (const { callback, outcome } of settlements) {
-      if (outcome.statusCode === 410) await markGone(trx, callback.backendId, callback.callbackUrl ?? "");
-    }
-  });
+      select id, number, started_at, ms, code, reply, error from moved
+    )
+    select id from moved where has_failed`.execute(trx);
+  return rows.map(({ id }) => id);
+}
+
+/** Keeps `failingSince`. A backend whose row is locked is skipped, and its next attempt tells the same. */
+async function recordHealth(trx: Db, settlements: Settlement[]): Promise<Settlement[]> {
+  // For each backend: its last success if nothing failed after it, or else the first failure since.
+  const telling = new Map<string, Settlement>();
+  for (const each of settlements) {
+    const { backendId, callbackUrl } = each.callback;
+    const earlier = telling.get(backendId)?.status ?? "succeeded";
+    if (callbackUrl && (each.status === "succeeded" || earlier === "succeeded")) telling.set(backendId, each);
+  }
+  const idsOf = (succeeded: boolean) =>
+    [...telling].filter(([, { status }]) => (status === "succeeded") === succeeded).map(([id]) => id);
+  const failures = Object.fromEntries(idsOf(false).map((id) => [id, telling.get(id)?.outcome.startedAt]));
+  const { rows } = await sql<{ id: string }>`
+    update backends set failing_since = (${JSON.stringify(failures)}::jsonb ->> id::text)::timestamptz
+    where id = any(array(
+      select id from backends
+      where id = any(${idsOf(true)}) and failing_since is not null or id = any(${idsOf(false)}) and failing_since is null
+      for no key update skip locked
+    ))
+    returning id`.execute(trx);
+  return rows.flatMap(({ id }) => telling.get(id) ?? []);
 }

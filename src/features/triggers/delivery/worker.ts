@@ -6,6 +6,7 @@ import { type Loop, repeat } from "../../../core/repeat.js";
 import type { Store } from "../../../db/store.js";
 import { type Callback, withBodies } from "./callbacks.js";
 import { createLanes } from "./lanes.js";
+import { logNews } from "./news.js";
 import { FIRST_BACKEND, giveAllBack, giveBack, take } from "./queue.js";
 import { retryDelay } from "./retry.js";
 import type { Sender } from "./sender.js";
@@ -31,7 +32,7 @@ export function startWorker({ store, sender, retrySchedule, onAttempt, log }: Op
   const { db } = store;
   const lanes = createLanes();
   const held = new Set<Promise<void>>();
-  const record = batched((batch: Settlement[]) => settle(db, batch));
+  const record = batched(async (batch: Settlement[]) => logNews(log, await settle(db, batch)));
   const putBack = batched((ids: string[]) => giveBack(db, ids));
   let after = FIRST_BACKEND;
   let mayHoldStale = !store.shared;
@@ -44,7 +45,8 @@ export function startWorker({ store, sender, retrySchedule, onAttempt, log }: Op
 
     const { statusCode, retryAfter, startedAt } = outcome;
     const succeeded = statusCode !== null && statusCode >= 200 && statusCode < 300;
-    const final = succeeded || statusCode === 410 || !callback.callbackUrl;
+    const isLast = callback.maxAttempts > 0 && callback.attemptCount + 1 >= callback.maxAttempts;
+    const final = succeeded || isLast || statusCode === 410 || !callback.callbackUrl;
     const againInMs = final ? undefined : retryDelay(retrySchedule, callback.attemptCount + 1, retryAfter);
     const status = succeeded ? "succeeded" : againInMs === undefined ? "failed" : "pending";
     onAttempt(status === "pending" ? "retrying" : status, Math.max(0, +startedAt - +callback.nextAttemptAt));

@@ -1,0 +1,42 @@
+import { rateLimited } from "../core/errors.js";
+import type { Identity } from "./caller.js";
+
+/** Why a caller was refused. These reach the log and the metrics, and never the caller. */
+export const CAUSES = [
+  "missing",
+  "malformed",
+  "unknown",
+  "expired",
+  "disabled",
+  "wrong_username",
+  "wrong_password",
+  "throttled",
+  "wrong_role",
+  "wrong_tenant",
+  "missing_scope",
+  "limited",
+] as const;
+
+export type Cause = (typeof CAUSES)[number];
+
+export interface Refusal {
+  type: "refusal";
+  cause: Cause;
+  /** Whose credentials they were, if that is known. */
+  of?: Identity;
+  /** How long until a throttled password may be tried. */
+  retryAfterMs?: number;
+}
+
+export const refusal = (cause: Cause, of?: Identity): Refusal => ({ type: "refusal", cause, of });
+
+/** The identity itself if it is still good. */
+export function unlessEnded(identity: Identity): Identity | Refusal {
+  if (identity.expiresAt > Date.now()) return identity;
+  return refusal(identity.type === "machine_user" && !identity.enabled ? "disabled" : "expired", identity);
+}
+
+/** A throttled password was never compared, so its caller must not be told that it is wrong. */
+export function throwIfThrottled({ cause, retryAfterMs = 0 }: Refusal): void {
+  if (cause === "throttled") throw rateLimited("Too many password attempts", retryAfterMs);
+}

@@ -1,0 +1,22 @@
+import { invalid } from "../../core/errors.js";
+import { sealToken, type Vault } from "./vault.js";
+
+/** A request's `callbackToken` as a column value: null to clear it, undefined to leave it. */
+export function storedToken(vault: Vault, token: string | undefined): string | null | undefined {
+  if (!token) return token === undefined ? undefined : null;
+  if (!/^[!-~]+$/.test(token))
+    throw invalid('callbackToken must be printable ASCII without spaces, and without "Bearer"');
+  return sealToken(vault, token);
+}
+
+/** A token does not follow its backend to another origin, or changing the URL would be a way to read it. */
+export function tokenAfter(
+  before: { callbackUrl: string; callbackToken: string | null },
+  {
+    callbackUrl = before.callbackUrl,
+    callbackToken,
+  }: { callbackUrl?: string; callbackToken?: string | null },
+): string | null {
+  if (callbackToken !== undefined) return callbackToken;
+  return new URL(callbackUrl).origin === new URL(before.callbackUrl).origin ? before.callbackToken : null;
+}

@@ -1,0 +1,48 @@
+import { timestampDate } from "@bufbuild/protobuf/wkt";
+import { type SqlBool, sql } from "kysely";
+import type { FindCredentialsRequest } from "../../../gen/manager/v1/credential_pb.js";
+import { type Caller, inReach } from "../../auth/caller.js";
+import { equalsIfGiven, isAnyOf } from "../../db/filters.js";
+import { fetchPage } from "../../db/page.js";
+import type { Db } from "../../db/tables.js";
+import { toCredential } from "./credentials.js";
+
+/** Up to this many that expire in a period are found by the indexes on expiry. More are dense enough to meet in id order. */
+const FEW = 5000;
+
+export async function findCredentials(db: Db, caller: Caller, request: FindCredentialsRequest) {
+  const { tenantId, expiresBefore, expiresAfter, unusedSince, weak } = request;
+  const end = sql`least(c.expires_at, u.expires_at)`;
+  const after = expiresAfter && timestampDate(expiresAfter);
+  let query = db
+    .selectFrom("credentials as c")
+    .innerJoin("machineUsers as u", "u.id", "c.machineUserId")
+    .selectAll("c")
+    .select(["u.username", "u.tenantId", "u.expiresAt as userExpiresAt"])
+    .where(inReach(caller, "u.tenantId"))
+    .where(equalsIfGiven("u.tenantId", tenantId));
+  if (after) query = query.where(sql<SqlBool>`(${end} > ${after}) is not false`);
+  if (expiresBefore) {
+    const before = timestampDate(expiresBefore);
+    const ids = await expiring(db, after ?? new Date(-1), before);
+    query = query.where(end, "<", before).$if(ids.length <= FEW, (all) => all.where(isAnyOf("c.id", ids)));
+  }
+  if (unusedSince)
+    query = query.where(sql`coalesce(c.last_used_at, c.created_at)`, "<", timestampDate(unusedSince));
+  if (weak) query = query.where("c.passwordHash", "not like", sql.lit("$2%"));
+
+  const { rows, nextPageToken } = await fetchPage(db.selectFrom(query.as("found")).selectAll(), request);
+  const credentials = rows.map((row) => toCredential(row, { ...row, expiresAt: row.userExpiresAt }));
+  return { credentials, nextPageToken };
+}
+
+async function expiring(db: Db, after: Date, before: Date): Promise<string[]> {
+  const { rows } = await sql<{ id: string }>`
+    (select id from credentials where expires_at > ${after} and expires_at < ${before} order by expires_at limit ${FEW + 1})
+    union all
+    (select c.id from machine_users u join credentials c on c.machine_user_id = u.id
+      where u.expires_at > ${after} and u.expires_at < ${before} order by u.expires_at limit ${FEW + 1})`.execute(
+    db,
+  );
+  return rows.map(({ id }) => id);
+}

@@ -1,0 +1,65 @@
+import { sql } from "kysely";
+import type { ImportedKey } from "../../../gen/manager/v1/machine_user_pb.js";
+import { IMPORT_MARK } from "../../auth/imported-keys.js";
+import type { Revoke } from "../../auth/lease/lease.js";
+import { ENDED, hashToken, MIN_KEY_LENGTH, OPERATOR_PREFIX } from "../../auth/tokens.js";
+import { invalid } from "../../core/errors.js";
+import { isAnyOf } from "../../db/filters.js";
+import { lock } from "../../db/lock.js";
+import type { Db } from "../../db/tables.js";
+
+/** All that is kept of an imported key. Errors quote nothing of it. */
+export function storedKey({ plain, sha256 }: Pick<ImportedKey, "plain" | "sha256">) {
+  if (!plain === !sha256) throw invalid("importedKey needs plain or sha256, and not both");
+  if (sha256) return { tokenHash: digestOf(sha256), tokenPrefix: null };
+
+  const characters = [...plain];
+  if (characters.length < MIN_KEY_LENGTH || new Set(characters).size < 6) {
+    throw invalid(
+      `importedKey.plain is too short or too simple: keys are stored under a fast hash, which protects only a random one of ${MIN_KEY_LENGTH} characters or more. Send a shorter secret as a password`,
+    );
+  }
+  if (plain.startsWith(OPERATOR_PREFIX)) throw invalid("importedKey.plain is a personal access token");
+  if (/\p{Cc}/u.test(plain)) throw invalid("importedKey.plain cannot hold control characters");
+  // What is shown leaves at least the shortest key's length unknown.
+  const tokenPrefix = characters.slice(0, Math.min(8, characters.length - MIN_KEY_LENGTH)).join("");
+  return { tokenHash: hashToken(plain), tokenPrefix: tokenPrefix || null };
+}
+
+function digestOf(text: string): string {
+  const hex = /^(?:\\x|0x)?([0-9a-f]{64})$/i.exec(text)?.[1];
+  if (!hex && !/^[\w+/-]{43}=?$/.test(text))
+    throw invalid("importedKey.sha256 must be a SHA-256 digest: 64 characters of hex, or 44 of base64");
+  const digest = Buffer.from(hex ?? text, hex ? "hex" : "base64").toString("base64url");
+  if (digest === hashToken("") || digest === hashToken("\n"))
+    throw invalid("importedKey.sha256 is the digest of an empty key");
+  return digest;
+}
+
+/** Makes imports take turns until the transaction ends. Returns the `importedAt` of this one's keys. */
+export async function beginImport(trx: Db): Promise<Date> {
+  await lock(trx, "imports");
+  const { at } = await trx
+    .selectFrom("credentials")
+    .select(sql<Date>`greatest(now(), max(imported_at) + interval '1 ms')::timestamptz(3)`.as("at"))
+    .executeTakeFirstOrThrow();
+  return at;
+}
+
+/** Has every replica hear of an import before its call returns. */
+export const announceImport = (revoke: Revoke) => revoke(IMPORT_MARK);
+
+/** The machine users that hold these hashes, also as tokens that a rotation has ended. */
+export async function holdersOf(db: Db, hashes: string[]): Promise<Map<string, string>> {
+  const rows = await db
+    .selectFrom("credentials")
+    .select(["tokenHash", "machineUserId"])
+    .where(
+      isAnyOf(
+        "tokenHash",
+        hashes.flatMap((hash) => [hash, ENDED + hash]),
+      ),
+    )
+    .execute();
+  return new Map(rows.map((row) => [`${row.tokenHash}`.replace(ENDED, ""), row.machineUserId]));
+}

@@ -1,0 +1,110 @@
+import { type RawBuilder, type SqlBool, sql } from "kysely";
+import { NIL } from "uuid";
+import { DeliveryService, type ListDeliveriesRequest } from "../../../gen/manager/v1/delivery_pb.js";
+import { implement } from "../../api/handlers.js";
+import { asMachine, type Caller, inReach } from "../../auth/caller.js";
+import { during, equalsIfGiven } from "../../db/filters.js";
+import { fetchPage } from "../../db/page.js";
+import type { Store } from "../../db/store.js";
+import { audit } from "../audit/record.js";
+import { isCallable } from "../backends/queries.js";
+import { requireReach } from "../tenants/queries.js";
+import { hasSucceeded } from "./delivery/settle.js";
+import { OF_EXECUTION, toDeliveries } from "./history.js";
+
+type Filters = Partial<
+  Pick<ListDeliveriesRequest, "tenantId" | "backendId" | "triggerId" | "status" | "since" | "until">
+> & {
+  id?: string;
+};
+
+/** The condition on a delivery `d` and its execution `e`. */
+function matching(caller: Caller, filters: Filters) {
+  const { id, tenantId = "", backendId, triggerId, status } = filters;
+  if (caller?.type !== "machine_user") requireReach(caller, tenantId);
+  const conditions = [
+    caller?.type === "machine_user" ? ownedBy(caller) : inReach(caller, "e.tenantId"),
+    equalsIfGiven("e.tenantId", tenantId),
+    equalsIfGiven("e.triggerId", triggerId),
+    equalsIfGiven("d.backendId", backendId),
+    equalsIfGiven("d.status", status),
+    equalsIfGiven("d.id", id),
+    during("e.scheduledAt", filters),
+  ];
+  return sql<SqlBool>`${sql.join(conditions, sql` and `)}`;
+}
+
+const ownedBy = ({ id, tenantId }: { id: string; tenantId: string }) =>
+  sql`e.tenant_id = ${tenantId} and d.backend_id = any(array(
+    select id from backends where machine_user_id = ${id}
+    union all select id from departed_backends where machine_user_id = ${id}))`;
+
+export function deliveryService({ store: { db, bulk }, onQueued }: { store: Store; onQueued(): void }) {
+  async function list(caller: Caller, request: Filters & { pageSize: number; pageToken: string }) {
+    const found = db
+      .selectFrom("deliveries as d")
+      .innerJoin("executions as e", "e.id", "d.executionId")
+      .selectAll("d")
+      .select(OF_EXECUTION)
+      .$if(caller?.type === "machine_user", (query) => query.select("e.payload"))
+      .where(matching(caller, request));
+    const { rows, nextPageToken } = await fetchPage(
+      db.selectFrom(found.as("found")).selectAll(),
+      request,
+      "desc",
+    );
+    return { deliveries: await toDeliveries(db, rows), nextPageToken };
+  }
+
+  /** Changes all that match in one transaction, with one event in each tenant's audit log. Returns how many. */
+  const change = (
+    caller: Caller,
+    filters: Filters,
+    action: string,
+    only: RawBuilder<unknown>,
+    set: RawBuilder<unknown>,
+  ) =>
+    bulk.transaction().execute(async (trx) => {
+      // Locked in the order in which attempts are recorded, so that the two cannot deadlock.
+      const { rows } = await sql<{ tenantId: string; count: number }>`
+        with chosen as (
+          select d.id, e.tenant_id from deliveries d join executions e on e.id = d.execution_id
+          where ${matching(caller, filters)} and ${only} order by d.id for no key update of d
+        ), changed as (
+          update deliveries d set ${set} from chosen where d.id = chosen.id returning tenant_id
+        )
+        select tenant_id, count(*)::int from changed group by tenant_id`.execute(trx);
+      const id = filters.id || filters.backendId || filters.triggerId || NIL;
+      const changes = rows.map(({ tenantId, count }) => ({
+        action: `delivery.${action}` as const,
+        resource: { id, tenantId, name: count === 1 ? "1 delivery" : `${count} deliveries` },
+      }));
+      await audit(trx, caller, changes);
+      return rows.reduce((total, { count }) => total + count, 0);
+    });
+
+  return implement(DeliveryService, {
+    listDeliveries: (request, { caller }) => list(caller, request),
+
+    listOwnDeliveries: (request, { caller }) => list(asMachine(caller), request),
+
+    async retryDeliveries(request, { caller }) {
+      const retried = await change(
+        caller,
+        request,
+        "retry",
+        sql`d.status = 'failed' and (${request.includeCancelled} or not d.cancelled)
+          and exists (select from backends where id = d.backend_id and ${isCallable()})`,
+        sql`status = 'pending', cancelled = false, next_attempt_at = ${new Date()}`,
+      );
+      onQueued();
+      return { retried };
+    },
+
+    async cancelDeliveries(request, { caller }) {
+      const end = sql`status = case when ${hasSucceeded} then 'succeeded' else 'failed' end,
+        cancelled = not ${hasSucceeded}, next_attempt_at = null`;
+      return { cancelled: await change(caller, request, "cancel", sql`d.status = 'pending'`, end) };
+    },
+  });
+}

@@ -1,0 +1,99 @@
+import { sql } from "kysely";
+import type { Logger } from "pino";
+import { HOUR } from "../../core/duration.js";
+import { repeat } from "../../core/repeat.js";
+import type { Counts, Db } from "../../db/tables.js";
+
+const BATCH = 2000;
+/** With this many callers waiting, they are written without a pause. */
+const PLENTY = 20_000;
+/** Beyond this, as in a long outage, a new caller is counted in its tenant's total only. */
+const MAX_CALLERS = 150_000;
+
+/** An hour's counts for a machine user, or for those of a tenant that had no room of their own. */
+interface Tally extends Counts {
+  id: string | null;
+  tenant: string;
+  hour: number;
+}
+
+export type UsageMeter = ReturnType<typeof startUsageMeter>;
+
+/** Counts checks in memory, and adds them to the database every few seconds. */
+export function startUsageMeter(db: Db, log: Logger) {
+  let hour = 0;
+  let tallies = new Map<string, Tally>();
+  let unwritten: Tally[] = [];
+  const stats = { unattributed: 0 };
+
+  function close(): void {
+    unwritten = unwritten.concat([...tallies.values()]);
+    tallies = new Map();
+  }
+
+  function open(key: string, id: string | null, tenant: string): Tally {
+    const tally = { id, tenant, hour, admitted: 0, limited: 0, refused: 0 };
+    if (tallies.set(key, tally).size === PLENTY) loop.wake();
+    return tally;
+  }
+
+  async function writeClosed(): Promise<void> {
+    while (unwritten.length > 0) {
+      const batch = unwritten.slice(0, BATCH);
+      await write(db, batch);
+      unwritten.splice(0, batch.length);
+    }
+  }
+
+  async function flush(): Promise<void> {
+    // What a failure left goes first, so that in an outage the open tallies keep merging.
+    await writeClosed();
+    close();
+    await writeClosed();
+  }
+
+  const loop = repeat({ name: "usage", pauseMs: 3000, log }, flush);
+  return {
+    stats,
+
+    count({ id, tenantId }: { id: string; tenantId: string }, outcome: keyof Counts, count = 1): void {
+      const now = Math.floor(Date.now() / HOUR);
+      if (now !== hour) {
+        close();
+        hour = now;
+      }
+      let tally = tallies.get(id);
+      if (!tally && tallies.size + unwritten.length >= MAX_CALLERS) {
+        stats.unattributed += count;
+        tally = tallies.get(tenantId) ?? open(tenantId, null, tenantId);
+      }
+      (tally ?? open(id, id, tenantId))[outcome] += count;
+    },
+
+    async stop(): Promise<void> {
+      await loop.stop();
+      await flush().catch((err) => log.warn({ err }, "the last usage was not recorded"));
+    },
+  };
+}
+
+const ADD = sql`admitted = u.admitted + excluded.admitted, limited = u.limited + excluded.limited,
+  refused = u.refused + excluded.refused`;
+
+/** Rows are locked in one order, so that replicas cannot deadlock. A tenant that has been deleted is left out. */
+const write = (db: Db, tallies: Tally[]) =>
+  sql`
+    with tally as (
+      select *, to_timestamp(hour * 3600) as start from json_to_recordset(${JSON.stringify(tallies)})
+        as t (id uuid, tenant uuid, hour bigint, admitted bigint, limited bigint, refused bigint)
+    ), callers as (
+      insert into usage as u
+      select id, start, tenant, sum(admitted), sum(limited), sum(refused) from tally where id is not null
+      group by id, start, tenant order by id, start
+      on conflict (machine_user_id, start) do update set ${ADD}
+    )
+    insert into tenant_usage as u
+    select tenant, start, sum(admitted), sum(limited), sum(refused) from tally
+    where tenant in (select id from tenants where id in (select tenant from tally) for key share)
+    group by tenant, start order by tenant, start
+    on conflict (tenant_id, start) do update set ${ADD}`.execute(db);

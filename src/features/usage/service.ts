@@ -1,0 +1,79 @@
+import { timestampDate, timestampFromDate } from "@bufbuild/protobuf/wkt";
+import { type SqlBool, sql } from "kysely";
+import { type GetUsageRequest, UsageService } from "../../../gen/manager/v1/usage_pb.js";
+import { implement } from "../../api/handlers.js";
+import { inReach } from "../../auth/caller.js";
+import { DAY, HOUR } from "../../core/duration.js";
+import { invalid } from "../../core/errors.js";
+import { equalsIfGiven } from "../../db/filters.js";
+import type { Store } from "../../db/store.js";
+import type { Counts, Int8 } from "../../db/tables.js";
+import { getMachineUser } from "../machine-users/queries.js";
+import { requireReach } from "../tenants/queries.js";
+
+const BUSIEST = 10;
+
+const sums = (["admitted", "limited", "refused"] as const).map((name) =>
+  sql<Int8>`sum(${sql.ref(name)})::bigint`.as(name),
+);
+
+const countsOf = ({ admitted, limited, refused }: Counts<Int8>) => ({
+  admitted: BigInt(admitted),
+  limited: BigInt(limited),
+  refused: BigInt(refused),
+});
+
+const toHour = (row: Counts<Int8> & { start: Date }) => ({
+  start: timestampFromDate(row.start),
+  ...countsOf(row),
+});
+
+function inPeriod({ since, until }: Pick<GetUsageRequest, "since" | "until">) {
+  if (since && until && since.seconds > until.seconds) throw invalid("since cannot be later than until");
+  const end = until ? timestampDate(until) : new Date();
+  const first = Math.floor((since ? +timestampDate(since) : +end - DAY) / HOUR) * HOUR;
+  return sql<SqlBool>`start >= ${new Date(first)} and start < ${end}`;
+}
+
+export const usageService = ({ store: { db, bulk } }: { store: Store }) =>
+  implement(UsageService, {
+    async getMachineUserUsage(request, { caller }) {
+      const { id } = await getMachineUser(db, caller, request.id);
+      const hours = db
+        .selectFrom("usage")
+        .selectAll()
+        .where("machineUserId", "=", id)
+        .where(inPeriod(request));
+      return { usage: (await hours.orderBy("start").execute()).map(toHour) };
+    },
+
+    async getUsage(request, { caller }) {
+      requireReach(caller, request.tenantId);
+      const wanted = sql<SqlBool>`${inReach(caller)} and ${equalsIfGiven("tenantId", request.tenantId)} and ${inPeriod(request)}`;
+      const hours = await db
+        .selectFrom("tenantUsage")
+        .select(["start", ...sums])
+        .where(wanted)
+        .groupBy("start")
+        .orderBy("start")
+        .execute();
+      // This reads a row for each caller and hour. Some of the busiest may have been deleted since.
+      const top = bulk
+        .selectFrom("usage")
+        .select(["machineUserId", ...sums, sql`sum(admitted + limited + refused)`.as("total")])
+        .where(wanted)
+        .groupBy("machineUserId")
+        .orderBy("total", "desc")
+        .limit(BUSIEST * 10);
+      const busiest = await bulk
+        .selectFrom(top.as("top"))
+        .innerJoin("machineUsers as u", "u.id", "top.machineUserId")
+        .selectAll("top")
+        .select(["u.username", "u.tenantId"])
+        .orderBy("total", "desc")
+        .orderBy("u.id")
+        .limit(BUSIEST)
+        .execute();
+      return { usage: hours.map(toHour), busiest: busiest.map((row) => ({ ...row, ...countsOf(row) })) };
+    },
+  });

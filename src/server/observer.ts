@@ -1,0 +1,34 @@
+import type { Logger } from "pino";
+import { AuthService } from "../../gen/manager/v1/auth_pb.js";
+import type { UsageMeter } from "../features/usage/meter.js";
+import type { Finished, Observer } from "../transport/call.js";
+import { logCall } from "./log.js";
+import type { Metrics } from "./metrics.js";
+import { createRefusalLog } from "./refusal-log.js";
+
+/** Tells the metrics, the log and the usage meter of each call. */
+export function createObserver(metrics: Metrics, usage: UsageMeter, log: Logger): Observer {
+  const logRefusal = createRefusalLog(log);
+
+  function meter({ caller, refusal, error }: Finished): void {
+    const machine = refusal ? refusal.of : error ? undefined : caller;
+    if (machine?.type !== "machine_user") return;
+    usage.count(machine, !refusal ? "admitted" : refusal.cause === "limited" ? "limited" : "refused");
+  }
+
+  const refused: Observer["refused"] = (request) => {
+    metrics.observeRefusal(request.refusal.cause);
+    logRefusal(request);
+  };
+
+  return {
+    refused,
+    finished(call) {
+      const { rpc, refusal } = call;
+      metrics.observeCall(call);
+      if (rpc.method.parent === AuthService) meter(call);
+      if (refusal) refused({ ...call, refusal });
+      else logCall(log, call);
+    },
+  };
+}

@@ -1,0 +1,42 @@
+import type { Logger } from "pino";
+import { SECOND } from "../core/duration.js";
+import type { Finished, Observer } from "../transport/call.js";
+
+import { lineOf } from "./log.js";
+
+const PERIOD_MS = 10 * SECOND;
+/** Lines in a period for one cause and caller, where all strangers are one caller. */
+const EACH = 30;
+/** Lines in a period for all, beyond which only a cause and caller's first is logged, up to twice as many. */
+const ALL = 250;
+
+/** A line for each refusal. A flood is cut short, and silences no other cause or caller. */
+export function createRefusalLog(log: Logger) {
+  const logged = new Map<string, number>();
+  let lines = 0;
+  let omitted: Record<string, number> = {};
+
+  function endPeriod(): void {
+    if (Object.keys(omitted).length > 0) log.warn({ omitted }, "more refusals than were logged");
+    logged.clear();
+    [lines, omitted] = [0, {}];
+  }
+
+  return (call: Parameters<Observer["refused"]>[0] & Partial<Finished>): void => {
+    const { cause, of } = call.refusal;
+    if (lines === 0) setTimeout(endPeriod, PERIOD_MS).unref();
+    const key = `${cause} ${of?.id}`;
+    const earlier = logged.get(key) ?? 0;
+    if (earlier >= EACH || lines >= (earlier > 0 ? ALL : 2 * ALL)) {
+      omitted[cause] = (omitted[cause] ?? 0) + 1;
+      return;
+    }
+    logged.set(key, earlier + 1);
+    lines++;
+    // Only ids of ours: what the client typed, even as a username, may be a secret.
+    log.info(
+      { ...lineOf(call), cause, callerId: of?.id, credentialId: of?.credentialId, tenantId: of?.tenantId },
+      "call",
+    );
+  };
+}
