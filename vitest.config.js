@@ -15,7 +15,7 @@ const api = {
 /** These start many processes, to test what does not depend on the store. */
 const ON_ONE_STORE = [
   "test/{cli,client,server}/**",
-  "test/{docs,auth/passwords,features/backends/encryption,transport/protocols,transport/grpc-lanes}.test.js",
+  "test/{docs,auth/passwords,features/backends/encryption,transport/console,transport/protocols,transport/grpc-lanes}.test.js",
 ];
 
 export default defineConfig({
@@ -31,6 +31,7 @@ export default defineConfig({
       }),
       project("postgres", { ...api, provide: { store: "postgres" } }),
       project("faults", { include: ["test/{db,faults}/*.test.js"], provide: { store: "postgres" } }),
+      project("console", { include: ["test/console/*.test.js"], provide: { store: "postgres" } }),
       project("interop", { include: ["test/interop/*.test.js"], provide: { store: "postgres" } }),
     ],
   },

@@ -19,7 +19,7 @@ const LAYERS = [
 test("imports point one way, and never across a layer", () => {
   const folderOf = (path) => path.split("/")[0];
   const layerOf = (path) => LAYERS.findIndex((folders) => folders.includes(folderOf(path)));
-  const files = readdirSync(join(ROOT, "src"), { recursive: true }).filter((file) => file.endsWith(".ts"));
+  const files = readdirSync(join(ROOT, "src"), { recursive: true }).filter((file) => /\.tsx?$/.test(file));
   const upward = files.flatMap((file) =>
     [...readDoc(`src/${file}`).matchAll(/(?:from |import\()"(\.[^"]+)"/g)]
       .map(([, specifier]) => join(dirname(file), specifier))

@@ -1,21 +1,16 @@
-import { fileURLToPath } from "node:url";
+import { readFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { create, toBinary } from "@bufbuild/protobuf";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { ValidateMachineUserRequestSchema as Validate } from "../../dist/gen/manager/v1/auth_pb.js";
 import { restClient } from "../support/api.js";
-import { outputOf } from "../support/system.js";
-import { cycle, drive, driveGrpc, httpRequest } from "./load.js";
-import { compare } from "./report.js";
-import { inParallel, PASSWORD, seed, VALID, validateRequest } from "./setup.js";
+import { cycle, drive, driveHttp2, GRPC, httpRequest, loadOn } from "./load.js";
+import { compare, report } from "./report.js";
+import { inParallel, installPeers, PASSWORD, seed, VALID, validateRequest } from "./setup.js";
 
 const IN_PLAY = 10_000;
 const SERVICE = "/manager.v1.AuthService";
 const OK = /^HTTP\/1.1 200/;
-
-const loadOn = (url, requests, expected) => {
-  const next = cycle(requests);
-  return (seconds) => drive({ url, next, expected }, seconds);
-};
 
 async function warmServer(stage, options) {
   const server = await stage.manager();
@@ -38,9 +33,7 @@ export async function checks(stage) {
   await compare("REST check / bare", loadOn(url, withBearer("GET /api/machine/check"), OK), bareGet, 0.7);
   await compare("forward-auth / bare", loadOn(url, withBearer("GET /api/forward-auth"), OK), bareGet, 0.7);
 
-  const messages = tokens.map((token, index) =>
-    toBinary(Validate, create(Validate, { username: `user-${index}`, token })),
-  );
+  const messages = messagesOf(tokens);
   const connect =
     "Content-Type: application/proto\r\nConnect-Protocol-Version: 1\r\nConnect-Timeout-Ms: 5000";
   const connectValidations = messages.map((message) =>
@@ -54,17 +47,64 @@ export async function checks(stage) {
     0.5,
   );
   await compare("Connect check / bare", loadOn(url, connectChecks, OK), bareGet, 0.5);
+}
 
-  const next = cycle(messages.map((message) => encodeEnvelope(0, message)));
-  await compare(
-    "gRPC validate / bare",
-    (seconds) => driveGrpc({ url, path: `${SERVICE}/ValidateMachineUser`, next }, seconds),
-    barePost,
-  );
+const messagesOf = (tokens) =>
+  tokens.map((token, index) => toBinary(Validate, create(Validate, { username: `user-${index}`, token })));
+
+export async function grpc(stage) {
+  const { server, tokens } = await warmServer(stage);
+  const messages = messagesOf(tokens);
+  const on = (url, headers, bodies) => {
+    const next = cycle(bodies);
+    return (seconds) => driveHttp2({ url, path: `${SERVICE}/ValidateMachineUser`, headers, next }, seconds);
+  };
+  const framed = messages.map((message) => encodeEnvelope(0, message));
+  const theirs = on(await stage.rival("grpc-js"), GRPC, framed);
+  await compare("gRPC validate / grpc-js, fixed reply", on(server.url, GRPC, framed), theirs, 1);
+  const connect = {
+    "content-type": "application/proto",
+    "connect-protocol-version": "1",
+    "connect-timeout-ms": "5000",
+  };
+  await compare("Connect over HTTP/2 / grpc-js, fixed reply", on(server.url, connect, messages), theirs, 1);
+}
+
+export async function limits(stage) {
+  const server = await stage.manager();
+  const { id: tenantId } = await server.tenant();
+  async function callers(rateLimit) {
+    const requests = [];
+    await inParallel(1000, 8, async () => {
+      const { username, token } = await server.machineUser({ tenantId, rateLimit });
+      requests.push(validateRequest(username, token));
+    });
+    return requests;
+  }
+  const [free, limited] = [await callers(), await callers({ requests: 1e9, windowSeconds: 3600 })];
+  for (const count of [1, 1000]) {
+    const [ours, theirs] = [limited, free].map((requests) =>
+      loadOn(server.url, requests.slice(0, count), VALID),
+    );
+    await compare(`a high limit / none, ${count} in play`, ours, theirs, 0.85);
+  }
 }
 
 export async function embedded(stage) {
   const server = await stage.manager({ DATABASE_URL: "" });
+  const memoryOf = ({ child }, field) =>
+    Math.round(
+      Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${child.pid}/status`, "utf8"))[1]) *
+        1.024e-3,
+    );
+  await sleep(10_000);
+  const [peak, idle] = [memoryOf(server, "VmHWM"), memoryOf(server, "VmRSS")];
+  report(
+    "embedded store's first start, resident MB",
+    `peak ${peak}, then idle ${idle}`,
+    "500 and 280",
+    peak <= 500 && idle <= 280,
+  );
   const { id: tenantId } = await server.tenant();
   const validations = [];
   await inParallel(IN_PLAY, 4, async () => {
@@ -90,7 +130,7 @@ export async function passwords(stage) {
 }
 
 export async function betterAuth(stage) {
-  await outputOf("npm", ["ci", "--ignore-scripts"], { cwd: fileURLToPath(new URL(".", import.meta.url)) });
+  await installPeers();
   const { server, tokens, validate } = await warmServer(stage);
   const url = await stage.rival("better-auth", await stage.database());
   const requests = [];

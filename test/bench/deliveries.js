@@ -7,7 +7,7 @@ import { Agent } from "undici";
 import { listenOnLoopback, until } from "../support/system.js";
 import { drive, httpRequest } from "./load.js";
 import { compare, percentile, report } from "./report.js";
-import { inParallel } from "./setup.js";
+import { inParallel, installPeers } from "./setup.js";
 
 const TOTAL = 10_000;
 const BACKENDS = 100;
@@ -18,10 +18,8 @@ async function rateOf(work) {
   return TOTAL / ((performance.now() - start) / 1000);
 }
 
-/** pg-boss as fast as it goes: bulk inserts, and two loops that fetch, post and complete with no pause. */
-async function pgBossAlone(databaseUrl, origin) {
-  const boss = await new PgBoss(databaseUrl).start();
-  await boss.createQueue("posts");
+/** What a peer queues, and how it signs and posts it. */
+function callbacksTo(origin) {
   const agent = new Agent({ connections: 64 });
   const [id, time] = [randomUUID(), new Date()];
   const data = {
@@ -33,7 +31,6 @@ async function pgBossAlone(databaseUrl, origin) {
     scheduledAt: time,
     payload: {},
   };
-
   async function post(job) {
     const body = JSON.stringify(job.data);
     const timestamp = String(Math.floor(Date.now() / 1000));
@@ -46,6 +43,52 @@ async function pgBossAlone(databaseUrl, origin) {
     };
     await (await agent.request({ origin, path: "/", method: "POST", headers, body })).body.dump();
   }
+  return { agent, post, callback: { type: "trigger.fired", timestamp: time, data } };
+}
+
+/** graphile-worker with the batching that its guide to performance advises. */
+async function graphileAlone(connectionString, origin) {
+  await installPeers();
+  const { run, Logger } = await import("graphile-worker");
+  const { agent, post, callback } = callbacksTo(origin);
+  const pgPool = new pg.Pool({ connectionString })
+    .on("error", () => {})
+    .on("connect", (client) => client.on("error", () => {}));
+  const runner = await run({
+    pgPool,
+    logger: new Logger(() => () => {}),
+    noHandleSignals: true,
+    crontab: "",
+    taskList: { post: (data, { job }) => post({ id: job.id, data }) },
+    preset: {
+      worker: {
+        concurrentJobs: 64,
+        localQueue: { size: 500 },
+        completeJobBatchDelay: 0,
+        failJobBatchDelay: 0,
+      },
+    },
+  });
+  const add = `select count(*) from graphile_worker.add_jobs(array(
+    select ('post', $1, null, null, null, null, null, null)::graphile_worker.job_spec from generate_series(1, ${BACKENDS})))`;
+  return {
+    run: () =>
+      rateOf(async () => {
+        await inParallel(TOTAL / BACKENDS, 4, () => pgPool.query(add, [callback]));
+        await until(
+          async () =>
+            (await pgPool.query("select from graphile_worker._private_jobs limit 1")).rowCount === 0,
+        );
+      }),
+    stop: () => runner.stop().then(() => Promise.all([pgPool.end(), agent.close()])),
+  };
+}
+
+/** pg-boss as fast as it goes: bulk inserts, and two loops that fetch, post and complete with no pause. */
+async function pgBossAlone(databaseUrl, origin) {
+  const boss = await new PgBoss(databaseUrl).start();
+  await boss.createQueue("posts");
+  const { agent, post, callback } = callbacksTo(origin);
   async function work() {
     const jobs = await boss.fetch("posts", { batchSize: 200 });
     if (jobs.length === 0) return;
@@ -58,7 +101,7 @@ async function pgBossAlone(databaseUrl, origin) {
   }
   const batch = Array(BACKENDS).fill({
     name: "posts",
-    data: { type: "trigger.fired", timestamp: time, data },
+    data: callback,
   });
   return {
     run: () =>
@@ -70,27 +113,38 @@ async function pgBossAlone(databaseUrl, origin) {
   };
 }
 
-export async function deliveries(stage) {
+/** A server with a trigger for 100 backends. `run` fires it until there have been 10,000 deliveries. */
+export async function fanOut(stage) {
   const receiver = await stage.rival("bare");
   const server = await stage.manager({ MANAGER_CALLBACK_ALLOW: "127.0.0.1" });
   const user = await server.machineUser();
   await inParallel(BACKENDS, 4, () => server.backend(user, receiver));
   const trigger = await server.trigger(user.tenantId);
-  const db = new pg.Client(server.env.DATABASE_URL);
+  const db = new pg.Client(server.env.DATABASE_URL).on("error", () => {});
   await db.connect();
-  const isDone = async () =>
-    (await db.query("select from deliveries where status = 'pending' limit 1")).rowCount === 0;
-  const ours = () =>
-    rateOf(async () => {
-      await inParallel(TOTAL / BACKENDS, 4, () => server.fire(trigger));
-      await until(isDone);
-    });
+  await db.query("set enable_seqscan = off; set enable_bitmapscan = off");
+  const pending = "select from deliveries where status = 'pending' order by backend_id limit 1";
+  const drained = () => until(async () => (await db.query(pending)).rowCount === 0, 900_000);
+  const run = () => rateOf(() => inParallel(TOTAL / BACKENDS, 4, () => server.fire(trigger)).then(drained));
+  async function end() {
+    const unsuccessful = await db.query("select from attempts where status_code is distinct from 200");
+    await db.end();
+    if (unsuccessful.rowCount > 0) throw new Error("Some attempts failed");
+  }
+  return { receiver, server, user, trigger, db, drained, run, end };
+}
 
-  const theirs = await pgBossAlone(await stage.database(), receiver);
-  await compare("10,000 deliveries / pg-boss alone", ours, theirs.run, 0.5, 5);
-  const unsuccessful = await db.query("select from attempts where status_code is distinct from 200");
-  await Promise.all([theirs.stop(), db.end()]);
-  if (unsuccessful.rowCount > 0) throw new Error("Some attempts failed");
+export async function deliveries(stage) {
+  const ours = await fanOut(stage);
+  for (const [name, start, target] of [
+    ["pg-boss", pgBossAlone, 1],
+    ["graphile-worker", graphileAlone],
+  ]) {
+    const theirs = await start(await stage.database(), ours.receiver);
+    await compare(`10,000 deliveries / ${name} alone`, ours.run, theirs.run, target, 5);
+    await theirs.stop();
+  }
+  await ours.end();
 }
 
 /** With one backend there is a whole API call for each delivery. */
@@ -108,7 +162,7 @@ export async function fires(stage) {
     { url: server.url, next: () => request, expected: /^HTTP\/1.1 200/, connections: 8 },
     15,
   );
-  report("firing a trigger with one backend", `${Math.round(rate)}/s`);
+  report("firing a trigger with one backend", `${Math.round(rate)}/s`, 1000, rate >= 1000);
 }
 
 export async function lag(stage) {

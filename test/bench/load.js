@@ -48,20 +48,38 @@ export async function drive({ url, next, expected, connections = CONNECTIONS }, 
   return replies / ((performance.now() - start) / 1000);
 }
 
-/** The same for gRPC, as streams on one HTTP/2 connection. */
-export async function driveGrpc({ url, path, next }, seconds) {
+/** What real clients send. */
+export const GRPC = {
+  "content-type": "application/grpc",
+  te: "trailers",
+  "grpc-timeout": "5000m",
+  "grpc-accept-encoding": "identity,deflate,gzip",
+  "user-agent": "grpc-node-js/1.14",
+};
+
+export const loadOn = (url, requests, expected) => {
+  const next = cycle(requests);
+  return (seconds) => drive({ url, next, expected }, seconds);
+};
+
+/** The same as streams on one HTTP/2 connection. Every reply must have a valid one's length. */
+export async function driveHttp2({ url, path, headers, next }, seconds) {
   const session = http2.connect(url);
   const start = performance.now();
   let replies = 0;
-  const call = (resolve, reject) =>
+  const call = (resolve, reject) => {
+    let length = 0;
     session
-      .request({ ":method": "POST", ":path": path, "content-type": "application/grpc", te: "trailers" })
-      .on("trailers", (trailers) =>
-        trailers["grpc-status"] === "0" ? resolve() : reject(new Error(trailers["grpc-message"])),
+      .request({ ":method": "POST", ":path": path, ...headers })
+      .on("data", (chunk) => {
+        length += chunk.length;
+      })
+      .on("end", () =>
+        length === 78 || length === 83 ? resolve() : reject(new Error(`A reply of ${length} bytes`)),
       )
       .on("error", reject)
-      .resume()
       .end(next());
+  };
   const loop = async () => {
     for (; performance.now() - start < seconds * 1000; replies++) await new Promise(call);
   };

@@ -1,18 +1,27 @@
 import { cpus, totalmem } from "node:os";
 import { query, startCluster } from "../support/postgres.js";
-import { betterAuth, checks, embedded, passwords } from "./checks.js";
+import { betterAuth, checks, embedded, grpc, limits, passwords } from "./checks.js";
+import { backlog, tick } from "./crowds.js";
 import { deliveries, fires, lag } from "./deliveries.js";
+import { leases, middleware, nginx } from "./proxies.js";
 import { scale, uncached } from "./scale.js";
 import { createStage } from "./setup.js";
 
 const suites = {
+  middleware,
+  nginx,
+  leases,
   checks,
+  grpc,
+  limits,
   embedded,
   passwords,
   "better-auth": betterAuth,
   uncached,
   scale,
   deliveries,
+  tick,
+  backlog,
   fires,
   lag,
 };

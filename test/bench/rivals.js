@@ -44,7 +44,21 @@ const kinds = {
   },
 };
 
-const answer = await kinds[process.argv[2]]();
+/** The reply to a valid token, in protobuf's wire format. */
+const FIXED = Buffer.from(`\x08\x01\x12\x24${id}\x1a\x24${id}`);
+
+if (process.argv[2] === "grpc-js") {
+  const { Server, ServerCredentials } = await import("@grpc/grpc-js");
+  const same = (bytes) => bytes;
+  const grpc = new Server();
+  const reply = (_call, done) => done(null, FIXED);
+  grpc.register("/manager.v1.AuthService/ValidateMachineUser", reply, same, same, "unary");
+  grpc.bindAsync("127.0.0.1:0", ServerCredentials.createInsecure(), (_error, port) =>
+    console.log(`http://127.0.0.1:${port}`),
+  );
+}
+
+const answer = await kinds[process.argv[2]]?.();
 
 function respond(response, reply) {
   const body = JSON.stringify(reply);
@@ -61,6 +75,7 @@ const server = createServer((request, response) => {
     else respond(response, reply);
   });
 });
-server.listen({ port: 0, host: "127.0.0.1", backlog: 4096 }, () =>
-  console.log(`http://127.0.0.1:${server.address().port}`),
-);
+if (answer)
+  server.listen({ port: 0, host: "127.0.0.1", backlog: 4096 }, () =>
+    console.log(`http://127.0.0.1:${server.address().port}`),
+  );

@@ -1,5 +1,7 @@
+import { inSeconds } from "../support/api.js";
+import { query } from "../support/postgres.js";
 import { cycle, drive, httpRequest } from "./load.js";
-import { compare, report } from "./report.js";
+import { compare, percentile, report } from "./report.js";
 import { seed, VALID, validateRequest } from "./setup.js";
 
 /** Visits `count` of the tokens in a scattered order, each once before any again. */
@@ -25,6 +27,7 @@ async function seeded(stage, count) {
   const next = cycle(pages);
   return {
     server,
+    tenantId,
     tokens,
     cached: scattered(server.url, tokens, 10_000),
     // More tokens than the cache holds, so each has been dropped before its turn comes again.
@@ -53,4 +56,32 @@ export async function scale(stage) {
     samples.push(Math.round((await large.server.metric("process_resident_memory_bytes")) / 1e6));
   }
   report("resident MB, every 15 s of uncached checks", samples.join(" "), "300", Math.max(...samples) < 300);
+  await answers(large);
+}
+
+/** An operator's questions, at their best and their worst. */
+async function answers({ server, tenantId }) {
+  const url = server.env.DATABASE_URL;
+  await query(
+    url,
+    "update credentials set expires_at = now() + interval '3 days' where right(id::text, 3) = '000'",
+  );
+  await query(url, "vacuum analyze");
+  const [{ count }] = await query(url, "select count(*) from usage");
+  for (const [name, path] of [
+    ["credentials that expire this week", `credentials?expiresBefore=${inSeconds(7 * 86_400)}`],
+    ["unused credentials, when many are", `credentials?unusedSince=${inSeconds(0)}`],
+    ["unused credentials, when none is", `credentials?unusedSince=${inSeconds(-86_400)}`],
+    ["search, when many match", "machine-users?search=USER-1"],
+    ["search, when none does", "machine-users?search=nobody"],
+    [`busiest callers, of ${count} rows`, "usage?"],
+  ]) {
+    const times = [];
+    while (times.length < 5) {
+      const start = performance.now();
+      await server.admin.get(`/api/${path}&tenantId=${tenantId}`);
+      times.push(performance.now() - start);
+    }
+    report(name, `${Math.round(percentile(times, 0.5))} ms`);
+  }
 }

@@ -8,7 +8,8 @@ import { generateToken, storedToken } from "../../dist/src/auth/tokens.js";
 import { apiOf } from "../support/api.js";
 import { startManager } from "../support/manager.js";
 import { createDatabase, query } from "../support/postgres.js";
-import { launch, until } from "../support/system.js";
+import { runSample } from "../support/proxy-programs.js";
+import { freePort, launch, outputOf, until } from "../support/system.js";
 import { httpRequest } from "./load.js";
 
 export const PASSWORD = "bench password";
@@ -31,6 +32,17 @@ export function createStage(postgresUrl) {
     return url;
   }
 
+  function script(file, args, env) {
+    const running = launch(process.execPath, [fileURLToPath(new URL(file, import.meta.url)), ...args], {
+      env,
+    });
+    cleanUps.push(running.stop);
+    return until(() => {
+      if (running.child.exitCode !== null) throw new Error(running.stderr);
+      return /http:\S+/.exec(running.stdout)?.[0];
+    });
+  }
+
   return {
     database,
 
@@ -46,15 +58,16 @@ export function createStage(postgresUrl) {
       return Object.assign(server, apiOf(server));
     },
 
-    async rival(kind, DATABASE_URL = "") {
-      const rival = launch(process.execPath, [fileURLToPath(new URL("rivals.js", import.meta.url)), kind], {
-        env: { DATABASE_URL },
-      });
-      cleanUps.push(rival.stop);
-      return until(() => {
-        if (rival.child.exitCode !== null) throw new Error(rival.stderr);
-        return /http:\S+/.exec(rival.stdout)?.[0];
-      });
+    rival: (kind, DATABASE_URL = "") => script("rivals.js", [kind], { DATABASE_URL }),
+
+    /** A node:http server behind the middleware, or with no options an unguarded one. */
+    guarded: (options = null) => script("../support/guarded-server.js", [JSON.stringify(options), "{}"]),
+
+    async nginx(ports, edit) {
+      const dir = await mkdtemp(join(tmpdir(), "manager-bench-"));
+      const proxy = await runSample("nginx", dir, { 8000: await freePort(), ...ports }, edit);
+      cleanUps.push(() => proxy.stop().then(() => rm(dir, { recursive: true })));
+      return proxy.url;
     },
 
     async close() {
@@ -98,3 +111,6 @@ export async function inParallel(count, width, action) {
   };
   await Promise.all(Array.from({ length: width }, loop));
 }
+
+export const installPeers = () =>
+  outputOf("npm", ["ci", "--ignore-scripts"], { cwd: fileURLToPath(new URL(".", import.meta.url)) });

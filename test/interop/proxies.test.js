@@ -1,57 +1,31 @@
-import { writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { hash } from "node:crypto";
 import { beforeAll, describe, expect, test } from "vitest";
 import { basic, restClient } from "../support/api.js";
-import { codeBlock } from "../support/docs.js";
 import { startLoad } from "../support/load.js";
+import { rawRequest } from "../support/protocols.js";
+import { PROXIES, runSample } from "../support/proxy-programs.js";
 import { startReceiver } from "../support/receiver.js";
 import { atEnd, startServer, tempDir } from "../support/servers.js";
-import { freePort, isListening, launch, until } from "../support/system.js";
-
-const programs = {
-  nginx(dir, block) {
-    const temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(
-      (name) => `${name}_temp_path ${dir}/${name};`,
-    );
-    writeFileSync(
-      join(dir, "conf"),
-      `daemon off; master_process off; pid ${dir}/pid; events {} http { access_log off; ${temporary.join("")}\n${block} }`,
-    );
-    return launch("/usr/sbin/nginx", ["-e", "stderr", "-c", join(dir, "conf")]);
-  },
-  caddyfile(dir, block) {
-    writeFileSync(join(dir, "Caddyfile"), `{\n\tadmin off\n}\n${block}`);
-    return launch("caddy", ["run"], { cwd: dir, env: { XDG_CONFIG_HOME: dir, XDG_DATA_HOME: dir } });
-  },
-};
+import { freePort, until } from "../support/system.js";
 
 /** Runs the docs' configuration in front of a recording upstream. */
-async function startProxy(language, [first, second]) {
+async function startProxy(name, [first, second]) {
   const upstream = await startReceiver();
-  const ports = {
-    8000: await freePort(),
-    3000: upstream.port,
-    8080: new URL(first.url).port,
-    8081: second && new URL(second.url).port,
-  };
-  const block = codeBlock("docs/proxies.md", language)
-    .replace("# server", second ? "server" : "$&")
-    .replace(/:(\d{4})\b/g, (_, port) => `:${ports[port]}`);
-  const proxy = programs[language](await tempDir(), block);
+  const portOf = (server) => server && new URL(server.url).port;
+  const ports = { 8000: await freePort(), 3000: upstream.port, 8080: portOf(first), 8081: portOf(second) };
+  const proxy = await runSample(name, await tempDir(), ports, (text) =>
+    text.replace("# server", second ? "server" : "$&"),
+  );
   atEnd(() => proxy.stop("SIGKILL"));
-  await until(() => {
-    if (proxy.child.exitCode !== null) throw new Error(proxy.stderr);
-    return isListening(ports[8000]);
-  });
-  return { upstream, as: (credentials) => restClient(`http://127.0.0.1:${ports[8000]}`, credentials) };
+  return { upstream, url: proxy.url, as: (credentials) => restClient(proxy.url, credentials) };
 }
 
-async function admittedUser(server) {
+async function admittedUser(server, fields) {
   const [{ id: tenantId }] = (await server.admin.get("/api/tenants?name=default")).tenants;
-  return server.machineUser({ tenantId, scopes: ["orders"] });
+  return server.machineUser({ tenantId, scopes: ["orders"], ...fields });
 }
 
-describe.each(Object.keys(programs))("the docs' %s configuration", (language) => {
+describe.each(PROXIES)("the docs' %s configuration", (language) => {
   let server;
   let proxy;
   let user;
@@ -86,6 +60,59 @@ describe.each(Object.keys(programs))("the docs' %s configuration", (language) =>
     }
   });
 
+  test("takes X-API-Key, keeps cookies from Manager, and lets a preflight alone by with no identity", async () => {
+    const send = async (method, headers) => (await proxy.as().send(method, "/", undefined, headers)).status;
+    expect([
+      await send("GET", { "x-api-key": user.token }),
+      await send("GET", { "x-api-key": "wrong" }),
+    ]).toEqual([200, 401]);
+    expect(JSON.stringify(proxy.upstream.requests.pop())).not.toContain(user.token);
+    // Caddy is the one that takes more than Manager does.
+    const cookie = "c".repeat(language === "caddy" ? 20_000 : 7000);
+    expect(await send("GET", { "x-api-key": user.token, cookie })).toBe(200);
+    expect(proxy.upstream.requests.pop().headers.cookie).toBe(cookie);
+
+    const preflight = { "access-control-request-method": "PUT", "x-tenant-id": "forged" };
+    expect([await send("OPTIONS"), await send("GET", preflight), await send("OPTIONS", preflight)]).toEqual([
+      401, 401, 200,
+    ]);
+    expect(proxy.upstream.requests.pop().headers["x-tenant-id"]).toBeUndefined();
+  });
+
+  test("upgrades to a WebSocket", async () => {
+    proxy.upstream.server.once("upgrade", ({ headers }, socket) => {
+      const accept = hash(
+        "sha1",
+        `${headers["sec-websocket-key"]}258EAFA5-E914-47DA-95CA-C5AB0DC85B11`,
+        "base64",
+      );
+      socket.end(
+        `HTTP/1.1 101 OK\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Accept: ${accept}\r\nX-Seen: ${headers["x-machine-user-id"]}\r\n\r\n`,
+      );
+    });
+    const { status, head } = await rawRequest(
+      proxy.url,
+      `GET / HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${user.token}\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n`,
+    );
+    expect([status, head.includes(user.id)]).toEqual([101, true]);
+  });
+
+  test("passes on a rate limit's headers and its 429", async () => {
+    const { token } = await admittedUser(server, { rateLimit: { requests: 1, windowSeconds: 31 * 86_400 } });
+    const ask = async () => {
+      const { status, headers } = await proxy.as(token).send("POST", "/", "{}");
+      const has = ["x-ratelimit-reset", "retry-after"].map((name) => headers.has(name));
+      return [status, headers.get("x-ratelimit-limit"), headers.get("x-ratelimit-remaining"), ...has];
+    };
+    expect([await ask(), await ask()]).toEqual([
+      [200, "1", "0", true, false],
+      [429, "1", "0", true, true],
+    ]);
+    expect(proxy.upstream.requests.splice(0)).toHaveLength(1);
+    const requestId = (await proxy.as(token).send("GET", "/")).headers.get("x-request-id");
+    await until(() => server.stderr.includes(`"${requestId}"`));
+  });
+
   test("refuses with 401 or 403, whatever the client puts in its URL", async () => {
     const [unscoped, foreign] = [
       await server.machineUser({ tenantId: user.tenantId, scopes: ["other"] }),
@@ -110,7 +137,7 @@ describe.each(Object.keys(programs))("the docs' %s configuration", (language) =>
 
   test("fails closed when Manager is down", async () => {
     await server.stop();
-    expect((await proxy.as(user.token).send("GET", "/")).status).toBe(language === "nginx" ? 503 : 502);
+    expect((await proxy.as(user.token).send("GET", "/")).status).toBe(language === "caddy" ? 502 : 503);
     expect(proxy.upstream.requests).toEqual([]);
   });
 });

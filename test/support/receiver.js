@@ -6,7 +6,7 @@ import { listenOnLoopback } from "./system.js";
 /** A loopback backend that records each request. `respond` gets the response and the request's number, from 1. */
 export async function startReceiver(respond = (response) => response.end()) {
   const requests = [];
-  const server = createServer(async (request, response) => {
+  const server = createServer({ maxHeaderSize: 65_536 }, async (request, response) => {
     const body = await text(request).catch(() => undefined);
     if (body === undefined) return;
     requests.push({ path: request.url, headers: request.headers, body, at: Date.now() });
@@ -14,7 +14,7 @@ export async function startReceiver(respond = (response) => response.end()) {
   });
   const port = await listenOnLoopback(server);
   atEnd(() => server.close().closeAllConnections());
-  return { url: `http://127.0.0.1:${port}/hook`, port, requests };
+  return { url: `http://127.0.0.1:${port}/hook`, port, requests, server };
 }
 
 /** A tenant with one backend at a new receiver, and a trigger. */

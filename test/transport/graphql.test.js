@@ -178,3 +178,19 @@ test.each([
   expect(text).toMatch(cause);
   expect(text).not.toContain("hunter22");
 });
+
+test("a field that is always present is non-null, and a call's result is not", async () => {
+  const kindsOf = async (name) => {
+    const { data } = await server.admin.graphql(
+      `{ __type(name: "${name}") { fields { name type { kind } } } }`,
+    );
+    return Object.fromEntries(data.__type.fields.map(({ name, type }) => [name, type.kind]));
+  };
+  expect(await kindsOf("MachineUser")).toMatchObject({
+    username: "NON_NULL",
+    createdAt: "NON_NULL",
+    expiresAt: "SCALAR",
+    tenant: "OBJECT",
+  });
+  expect(Object.values(await kindsOf("Query"))).not.toContain("NON_NULL");
+});

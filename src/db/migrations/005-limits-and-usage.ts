@@ -36,4 +36,5 @@ alter table credentials add imported_at timestamptz(3);
 create index credentials_imported on credentials (imported_at) where imported_at is not null;
 create index credentials_expiry on credentials (expires_at) where expires_at is not null;
 create index credentials_weak on credentials (id) where password_hash not like '$2%';
+create index audit_events_name on audit_events (resource_name, id);
 `;

@@ -83,6 +83,7 @@ export function backendService({
       const query = backendsOf(db, caller)
         .where("tenantId", "=", request.tenantId)
         .where(equalsIfGiven("machineUserId", request.machineUserId))
+        .$if(request.failing, (all) => all.where("failingSince", "is not", null))
         .where(namedIfGiven(request.name));
       const { rows, nextPageToken } = await fetchPage(query, request);
       return { backends: rows.map(toBackend), nextPageToken };

@@ -22,6 +22,8 @@ export function readBody(request: Request, limit: number): Promise<Buffer> {
     if (Number(request.headers["content-length"]) > limit) return reject(tooLarge(limit));
     // The client may have left while it was being authenticated, and no event would say so now.
     if (request.aborted) return reject(brokeOff());
+    // On HTTP/2 an empty body ends without being read.
+    if (request.readableEnded) return resolve(Buffer.alloc(0));
     let chunks: Buffer[] | undefined = [];
     let size = 0;
 

@@ -1,0 +1,119 @@
+import { useQuery } from "@connectrpc/connect-query";
+import { AccessTokenService, type PersonalAccessToken } from "../../../gen/manager/v1/access_token_pb.js";
+import { TenantService } from "../../../gen/manager/v1/tenant_pb.js";
+import { change } from "../state/api.js";
+import { useViewer } from "../state/viewer.js";
+import { Action } from "../ui/action.js";
+import { ExpiryField, expiryOf } from "../ui/expiry.js";
+import { Field, Select, textOf } from "../ui/form.js";
+import { newSecret } from "../ui/new-secret.js";
+import { Page } from "../ui/page.js";
+import { PagedTable } from "../ui/table.js";
+import { hasPassed, Prefix, Status, Time } from "../ui/values.js";
+
+const { listPersonalAccessTokens, createPersonalAccessToken, deletePersonalAccessToken } =
+  AccessTokenService.method;
+
+const ROLES = [
+  ["viewer", "Viewer: only reads"],
+  ["editor", "Editor: changes all but tokens and tenants"],
+  ["admin", "Admin: does anything"],
+];
+
+export function RevokeAccessToken({
+  of: { id, name },
+  onDone,
+}: {
+  of: PersonalAccessToken;
+  onDone?(): void;
+}) {
+  const isOwn = useViewer().token?.id === id;
+  async function revoke() {
+    await change(deletePersonalAccessToken, { id });
+    onDone?.();
+    return `Revoked ${name}.`;
+  }
+  return (
+    <Action label="Revoke" title={`Revoke the access token ${name}?`} need="admin" look="danger" run={revoke}>
+      <p>
+        {isOwn
+          ? "You are signed in with it, so this signs you out."
+          : "Whoever uses it is refused from then on."}{" "}
+        This cannot be undone.
+      </p>
+    </Action>
+  );
+}
+
+const TenantName = ({ id }: { id: string }) =>
+  useQuery(TenantService.method.getTenant, { id }).data?.tenant?.name;
+
+export function AccessTokens() {
+  const { token: own, tenant } = useViewer();
+  const reaches = [
+    [`${tenant?.id}`, `Only ${tenant?.name}`],
+    ...(own?.tenantId ? [] : [["", "All tenants"]]),
+  ];
+  async function create(form: FormData) {
+    const [name, role, tenantId] = ["name", "role", "tenantId"].map((field) => textOf(form, field));
+    const { token } = await change(createPersonalAccessToken, {
+      name,
+      role,
+      tenantId,
+      expiresAt: expiryOf(form),
+    });
+    newSecret.set({ owner: `${name}`, token });
+  }
+  return (
+    <Page
+      title="Access tokens"
+      about="What operators and their scripts call Manager with."
+      actions={
+        <Action
+          label="New access token"
+          title="New access token"
+          submit="Create"
+          need="admin"
+          look="primary"
+          run={create}
+        >
+          {own?.expiresAt && (
+            <p className="notice">
+              <span>
+                No token outlives the one that made it, and yours ends at <Time of={own.expiresAt} />. For a
+                lasting one, run <code>npx manager token create</code>.
+              </span>
+            </p>
+          )}
+          <Field name="name" label="Name" hint="The audit log shows it as the actor." required />
+          <Select name="role" label="Role" options={ROLES} />
+          <Select name="tenantId" label="Reach" options={reaches} />
+          <ExpiryField ifEmpty={own?.expiresAt ? "the same end as yours" : "never"} />
+        </Action>
+      }
+    >
+      <PagedTable
+        method={listPersonalAccessTokens}
+        request={{}}
+        rowsOf={(reply) => reply.personalAccessTokens}
+        empty="There are no more tokens."
+        columns={{
+          Token: ({ id, name, tokenPrefix, expiresAt }) => (
+            <>
+              <bdi>{name}</bdi> {id === own?.id && <Status is="yours" />}{" "}
+              {hasPassed(expiresAt) && <Status is="expired" />}
+              <small className="quiet">
+                <Prefix of={tokenPrefix} />
+              </small>
+            </>
+          ),
+          Role: ({ role }) => role,
+          Reach: ({ tenantId }) => (tenantId ? <TenantName id={tenantId} /> : "All tenants"),
+          "Last used": ({ lastUsedAt }) => <Time of={lastUsedAt} />,
+          Expires: ({ expiresAt }) => <Time of={expiresAt} />,
+          Actions: (each) => <RevokeAccessToken of={each} />,
+        }}
+      />
+    </Page>
+  );
+}

@@ -1,0 +1,90 @@
+import { type AuditEvent, AuditService } from "../../../gen/manager/v1/audit_pb.js";
+import { useFilter } from "../state/address.js";
+import { useViewer } from "../state/viewer.js";
+import { ChoiceFilter, SinceFilter, TextFilter, useSince } from "../ui/filters.js";
+import { Page } from "../ui/page.js";
+import { type Columns, PagedTable } from "../ui/table.js";
+import { Time } from "../ui/values.js";
+
+const KINDS = [
+  "machine_user",
+  "credential",
+  "personal_access_token",
+  "backend",
+  "trigger",
+  "delivery",
+  "tenant",
+];
+
+export const AUDIT_COLUMNS: Columns<AuditEvent> = {
+  When: ({ createdAt }) => <Time of={createdAt} exact />,
+  Actor: ({ actorName, actorType }) => (
+    <>
+      {actorName}
+      {actorType === "machine_user" && <small className="quiet">machine user</small>}
+    </>
+  ),
+  Action: ({ action, fields }) => (
+    <>
+      <code>{action}</code>
+      <small className="quiet">{fields.join(", ")}</small>
+    </>
+  ),
+  Resource: ({ resourceName }) => resourceName,
+};
+
+/** The log keeps names as they were, so a name finds what has since been deleted too. */
+const idOrName = (text: string) => (/^[\da-f]{8}-[\da-f-]{27}$/i.test(text) ? [text, ""] : ["", text]);
+
+export function Audit() {
+  const { token, tenant } = useViewer();
+  const [actorId, actorName] = idOrName(useFilter("actor")[0]);
+  const [resourceId, resourceName] = idOrName(useFilter("resource")[0]);
+  const [[action], [resourceType], [reach], since] = [
+    useFilter("action"),
+    useFilter("kind"),
+    useFilter("reach"),
+    useSince(),
+  ];
+  return (
+    <Page title="Audit log" about="Who changed what, newest first.">
+      <div className="filters">
+        <TextFilter name="actor" label="Actor" placeholder="Whole name or id" />
+        <TextFilter name="resource" label="Resource" placeholder="Whole name or id" />
+        <TextFilter name="action" label="Action" placeholder="trigger.delete" />
+        <ChoiceFilter
+          name="kind"
+          label="Kind"
+          options={[["", "Any"], ...KINDS.map((kind) => [kind, kind.replaceAll("_", " ")])]}
+        />
+        <SinceFilter />
+        {!token?.tenantId && (
+          <ChoiceFilter
+            name="reach"
+            label="Tenants"
+            options={[
+              ["", "This one"],
+              ["all", "All"],
+            ]}
+          />
+        )}
+      </div>
+      <PagedTable
+        method={AuditService.method.listAuditEvents}
+        request={{
+          tenantId: reach ? "" : tenant?.id,
+          actorId,
+          actorName,
+          resourceId,
+          resourceName,
+          action,
+          resourceType,
+          since,
+        }}
+        rowsOf={(reply) => reply.auditEvents}
+        empty="No change matches. Names must be whole, and in the case that they had."
+        columns={AUDIT_COLUMNS}
+      />
+    </Page>
+  );
+}

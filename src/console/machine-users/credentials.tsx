@@ -1,0 +1,99 @@
+import { type Credential, CredentialService } from "../../../gen/manager/v1/credential_pb.js";
+import type { MachineUser } from "../../../gen/manager/v1/machine_user_pb.js";
+import { change } from "../state/api.js";
+import { useMay } from "../state/viewer.js";
+import { Action } from "../ui/action.js";
+import { ExpiryField, expiryOf } from "../ui/expiry.js";
+import { Field, Select, textOf } from "../ui/form.js";
+import { newSecret } from "../ui/new-secret.js";
+import { Section } from "../ui/page.js";
+import { PagedTable } from "../ui/table.js";
+import { hasPassed, Prefix, Status, Time } from "../ui/values.js";
+
+const { listCredentials, createCredential, deleteCredential, rotateMachineUserToken } =
+  CredentialService.method;
+
+const GRACES = [
+  ["3600", "For an hour"],
+  ["86400", "For a day"],
+  ["604800", "For a week"],
+  ["0", "Not at all: end them now"],
+];
+
+const kindOf = ({ imported, kind }: Credential) => (imported ? "imported key" : kind);
+
+export const CredentialName = ({ of }: { of: Credential }) => (
+  <>
+    {of.tokenPrefix ? <Prefix of={of.tokenPrefix} /> : kindOf(of)}
+    {of.name && <small className="quiet">{of.name}</small>}
+  </>
+);
+
+export function RevokeCredential({ of, onDone }: { of: Credential; onDone?(): void }) {
+  const what =
+    `the ${kindOf(of)} ${of.name || (of.tokenPrefix && `${of.tokenPrefix}…`)} of ${of.username}`.replace(
+      "  ",
+      " ",
+    );
+  async function revoke() {
+    await change(deleteCredential, { id: of.id });
+    onDone?.();
+    return `Revoked ${what}.`;
+  }
+  return (
+    <Action label="Revoke" title={`Revoke ${what}?`} look="danger" run={revoke}>
+      <p>No replica or proxy accepts it from then on. This cannot be undone.</p>
+    </Action>
+  );
+}
+
+export function Credentials({ user: { id: machineUserId, username } }: { user: MachineUser }) {
+  const show = ({ generatedToken }: { generatedToken: string }) =>
+    newSecret.set({ owner: username, token: generatedToken });
+  const add = (form: FormData) =>
+    change(createCredential, { machineUserId, name: textOf(form, "name"), expiresAt: expiryOf(form) }).then(
+      show,
+    );
+  const rotate = (form: FormData) =>
+    change(rotateMachineUserToken, {
+      machineUserId,
+      graceSeconds: Number(textOf(form, "graceSeconds")),
+      expiresAt: expiryOf(form),
+    }).then(show);
+
+  return (
+    <Section
+      title="Credentials"
+      actions={
+        <>
+          <Action label="Add token" title={`Add a token for ${username}`} submit="Add" run={add}>
+            <Field name="name" label="Name" hint="A label for people, such as where it is used." />
+            <ExpiryField />
+          </Action>
+          <Action label="Rotate" title={`Rotate the tokens of ${username}?`} run={rotate}>
+            <p>This makes a new token and ends the older ones. Passwords stay.</p>
+            <Select name="graceSeconds" label="Older tokens keep working" options={GRACES} />
+            <ExpiryField />
+          </Action>
+        </>
+      }
+    >
+      <PagedTable
+        method={listCredentials}
+        request={{ machineUserId }}
+        rowsOf={(reply) => reply.credentials}
+        empty="It has no credentials, so it cannot sign in until a token is added."
+        columns={{
+          Credential: (each) => <CredentialName of={each} />,
+          Status: ({ effectiveExpiresAt, weak }) => (
+            <Status is={hasPassed(effectiveExpiresAt) ? "expired" : weak ? "weak" : "active"} />
+          ),
+          Created: ({ createdAt }) => <Time of={createdAt} />,
+          "Last used": ({ lastUsedAt }) => <Time of={lastUsedAt} />,
+          Expires: ({ effectiveExpiresAt }) => <Time of={effectiveExpiresAt} />,
+          Actions: useMay("editor") && ((each) => <RevokeCredential of={each} />),
+        }}
+      />
+    </Section>
+  );
+}

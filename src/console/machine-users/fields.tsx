@@ -1,0 +1,71 @@
+import type { MachineUser } from "../../../gen/manager/v1/machine_user_pb.js";
+import { formatDuration, SECOND } from "../../core/duration.js";
+import { ExpiryField, expiryOf } from "../ui/expiry.js";
+import { Field, Select, textOf } from "../ui/form.js";
+import { hasPassed } from "../ui/values.js";
+
+export const statusOf = ({ enabled, expiresAt }: MachineUser) =>
+  !enabled ? "disabled" : hasPassed(expiresAt) ? "expired" : "active";
+
+const WINDOWS = new Map([
+  [1, "second"],
+  [60, "minute"],
+  [3600, "hour"],
+  [86_400, "day"],
+  [2_592_000, "30 days"],
+]);
+
+const windowText = (seconds: number) => WINDOWS.get(seconds) ?? formatDuration(seconds * SECOND);
+
+export const limitText = ({ rateLimit }: MachineUser) =>
+  rateLimit ? `${rateLimit.requests.toLocaleString()} per ${windowText(rateLimit.windowSeconds)}` : "None";
+
+export function MachineUserFields({ user }: { user?: MachineUser }) {
+  const seconds = user?.rateLimit?.windowSeconds ?? 60;
+  const windows = [...new Set([...WINDOWS.keys(), seconds])].map((each) => [`${each}`, windowText(each)]);
+  return (
+    <>
+      <Field name="username" label="Username" defaultValue={user?.username} required />
+      <Field
+        name="name"
+        label="Name"
+        defaultValue={user?.name}
+        hint="A label for people. The username by default."
+      />
+      <Field
+        name="scopes"
+        label="Scopes"
+        defaultValue={user?.scopes.join(" ")}
+        hint="Separated by spaces or commas."
+      />
+      <div className="pair">
+        <Field
+          name="requests"
+          label="Rate limit"
+          type="number"
+          min={1}
+          max={2 ** 31 - 1}
+          defaultValue={user?.rateLimit?.requests}
+          hint="Requests. Empty for no limit."
+        />
+        <Select name="windowSeconds" label="Per" defaultValue={seconds} options={windows} />
+      </div>
+      <ExpiryField value={user?.expiresAt} />
+    </>
+  );
+}
+
+export function machineUserOf(form: FormData) {
+  const [username, requests] = [textOf(form, "username"), textOf(form, "requests")];
+  return {
+    username,
+    name: textOf(form, "name") || username,
+    scopes: textOf(form, "scopes")
+      .split(/[\s,]+/)
+      .filter(Boolean),
+    rateLimit: requests
+      ? { requests: Number(requests), windowSeconds: Number(textOf(form, "windowSeconds")) }
+      : undefined,
+    expiresAt: expiryOf(form),
+  };
+}

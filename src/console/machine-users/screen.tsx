@@ -1,0 +1,69 @@
+import { MachineUserService } from "../../../gen/manager/v1/machine_user_pb.js";
+import { useFilter, useGoTo } from "../state/address.js";
+import { change } from "../state/api.js";
+import { useMay, useTenantId } from "../state/viewer.js";
+import { Action } from "../ui/action.js";
+import { TextFilter } from "../ui/filters.js";
+import { newSecret } from "../ui/new-secret.js";
+import { A, Page } from "../ui/page.js";
+import { PagedTable } from "../ui/table.js";
+import { Status, Tags, Time } from "../ui/values.js";
+import { MachineUserFields, machineUserOf, statusOf } from "./fields.js";
+
+const { createMachineUser, findMachineUsers } = MachineUserService.method;
+
+export function MachineUsers() {
+  const [tenantId, [search], goTo] = [useTenantId(), useFilter("search"), useGoTo()];
+  const firstStep = useMay("editor") ? "Create one to get its token." : "An editor can create one.";
+
+  async function create(form: FormData) {
+    const { machineUser, generatedToken } = await change(createMachineUser, {
+      tenantId,
+      ...machineUserOf(form),
+    });
+    goTo(`/machine-users/${machineUser?.id}`);
+    newSecret.set({ owner: `${machineUser?.username}`, token: generatedToken });
+  }
+
+  return (
+    <Page
+      title="Machine users"
+      about="The services that may call through your proxy."
+      actions={
+        <Action label="New machine user" title="New machine user" submit="Create" look="primary" run={create}>
+          <MachineUserFields />
+        </Action>
+      }
+    >
+      <div className="filters">
+        <TextFilter name="search" label="Search" placeholder="Part of a name or username" />
+      </div>
+      <PagedTable
+        method={findMachineUsers}
+        request={{ tenantId, search }}
+        rowsOf={(reply) => reply.machineUsers}
+        empty={
+          search ? (
+            <>
+              No name holds this text. To find whose a token is, <A to="/inspect">inspect it</A>.
+            </>
+          ) : (
+            `This tenant has no machine users yet. ${firstStep}`
+          )
+        }
+        columns={{
+          "Machine user": ({ id, username, name }) => (
+            <>
+              <A to={`/machine-users/${id}`}>{username}</A>
+              {name !== username && <small className="quiet">{name}</small>}
+            </>
+          ),
+          Status: (user) => <Status is={statusOf(user)} />,
+          Scopes: ({ scopes }) => <Tags of={scopes} />,
+          "Last used": ({ lastUsedAt }) => <Time of={lastUsedAt} />,
+          Expires: ({ expiresAt }) => <Time of={expiresAt} />,
+        }}
+      />
+    </Page>
+  );
+}

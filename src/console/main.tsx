@@ -1,0 +1,24 @@
+import { TransportProvider } from "@connectrpc/connect-query";
+import { QueryClientProvider } from "@tanstack/react-query";
+import { StrictMode } from "react";
+import { createRoot } from "react-dom/client";
+import { Router } from "wouter";
+import { App } from "./shell/app.js";
+import { queryClient, transport } from "./state/api.js";
+import "./styles/base.css";
+import "./styles/layout.css";
+import "./styles/parts.css";
+import "./styles/table.css";
+import "./styles/chart.css";
+
+createRoot(document.getElementById("root") as HTMLElement).render(
+  <StrictMode>
+    <TransportProvider transport={transport}>
+      <QueryClientProvider client={queryClient}>
+        <Router base="/console">
+          <App />
+        </Router>
+      </QueryClientProvider>
+    </TransportProvider>
+  </StrictMode>,
+);

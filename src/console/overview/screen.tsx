@@ -1,0 +1,92 @@
+import { useQuery } from "@connectrpc/connect-query";
+import { BackendService } from "../../../gen/manager/v1/backend_pb.js";
+import { type Credential, CredentialService } from "../../../gen/manager/v1/credential_pb.js";
+import { UsageService } from "../../../gen/manager/v1/usage_pb.js";
+import { DAY } from "../../core/duration.js";
+import { CredentialName } from "../machine-users/credentials.js";
+import { useTenantId } from "../state/viewer.js";
+import { A, Loaded, Page, Section } from "../ui/page.js";
+import { type Columns, PagedTable, Table } from "../ui/table.js";
+import { SpanFilter, UsageChart, useSpan } from "../ui/usage-chart.js";
+import { Count, Time, useRelativeTime } from "../ui/values.js";
+
+const OWNED: Columns<Credential> = {
+  "Machine user": ({ machineUserId, username }) => <A to={`/machine-users/${machineUserId}`}>{username}</A>,
+  Credential: (each) => <CredentialName of={each} />,
+};
+
+export function Overview() {
+  const [tenantId, span, relative] = [useTenantId(), useSpan(), useRelativeTime()];
+  const usage = useQuery(
+    UsageService.method.getUsage,
+    { tenantId, since: span.since },
+    { refetchInterval: 30_000 },
+  );
+  const live = { tenantId, expiresAfter: relative(0) };
+  const credentials = { method: CredentialService.method.findCredentials, pageSize: 5 };
+
+  return (
+    <Page title="Overview" about="This tenant's traffic, and what needs attention." actions={<SpanFilter />}>
+      <Loaded query={usage}>{(reply) => <UsageChart usage={reply.usage} span={span} />}</Loaded>
+      <div className="columns">
+        <div>
+          <Section title="Busiest callers">
+            {usage.data?.busiest.length ? (
+              <Table
+                rows={usage.data.busiest}
+                keyOf={({ machineUserId }) => machineUserId}
+                columns={{
+                  "Machine user": ({ machineUserId, username }) => (
+                    <A to={`/machine-users/${machineUserId}`}>{username}</A>
+                  ),
+                  Admitted: ({ admitted }) => <Count of={admitted} />,
+                  Limited: ({ limited }) => <Count of={limited} />,
+                  Refused: ({ refused }) => <Count of={refused} />,
+                }}
+              />
+            ) : (
+              <p className="card empty">Callers show here once your proxy checks their tokens.</p>
+            )}
+          </Section>
+        </div>
+        <div>
+          <Section title="Failing backends">
+            <PagedTable
+              method={BackendService.method.listBackends}
+              request={{ tenantId, failing: true }}
+              pageSize={5}
+              rowsOf={(reply) => reply.backends}
+              empty="No backend is failing."
+              columns={{
+                Backend: ({ id, name }) => (
+                  <A to="/deliveries" filters={{ backend: id }}>
+                    {name}
+                  </A>
+                ),
+                "Failing since": ({ failingSince }) => <Time of={failingSince} />,
+              }}
+            />
+          </Section>
+          <Section title="Expiring within 14 days">
+            <PagedTable
+              {...credentials}
+              request={{ ...live, expiresBefore: relative(14 * DAY) }}
+              rowsOf={(reply) => reply.credentials}
+              empty="No credential is about to expire."
+              columns={{ ...OWNED, Expires: ({ effectiveExpiresAt }) => <Time of={effectiveExpiresAt} /> }}
+            />
+          </Section>
+          <Section title="Unused for 30 days">
+            <PagedTable
+              {...credentials}
+              request={{ ...live, unusedSince: relative(-30 * DAY) }}
+              rowsOf={(reply) => reply.credentials}
+              empty="No credential has gone unused."
+              columns={{ ...OWNED, "Last used": ({ lastUsedAt }) => <Time of={lastUsedAt} /> }}
+            />
+          </Section>
+        </div>
+      </div>
+    </Page>
+  );
+}

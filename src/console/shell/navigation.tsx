@@ -1,0 +1,99 @@
+import { callUnaryMethod } from "@connectrpc/connect-query";
+import { useState } from "react";
+import { Link, useLocation } from "wouter";
+import { AccessTokenService } from "../../../gen/manager/v1/access_token_pb.js";
+import type { Tenant } from "../../../gen/manager/v1/tenant_pb.js";
+import icon from "../icon.svg";
+import { useAddress } from "../state/address.js";
+import { messageOf, transport } from "../state/api.js";
+import { theme, zone } from "../state/preferences.js";
+import { session } from "../state/session.js";
+import { useMay, useViewer } from "../state/viewer.js";
+import { Select } from "../ui/form.js";
+import { toast } from "../ui/toast.js";
+import { SECTIONS } from "./screens.js";
+
+export function Navigation({ tenants }: { tenants: Tenant[] }) {
+  const { token, tenant } = useViewer();
+  const [path, navigate] = useLocation();
+  const address = useAddress();
+  const isAdmin = useMay("admin");
+  const [isOpen, setOpen] = useState(false);
+  const current = `/${path.split("/")[1] || "machine-users"}`;
+
+  async function signOut() {
+    try {
+      if (session.get().isFromLink && token?.name === "console" && token.expiresAt)
+        await callUnaryMethod(transport, AccessTokenService.method.deletePersonalAccessToken, {
+          id: token.id,
+        });
+      session.set({});
+    } catch (error) {
+      if (session.get().token) toast.set(`The session's token was not ended: ${messageOf(error)}`);
+    }
+  }
+
+  return (
+    <header className="side" data-open={isOpen}>
+      <button type="button" className="skip" onClick={() => document.getElementById("content")?.focus()}>
+        Skip to content
+      </button>
+      <div className="brand">
+        <img src={icon} alt="" width={26} height={26} />
+        Manager
+        <button type="button" className="menu" aria-expanded={isOpen} onClick={() => setOpen(!isOpen)}>
+          Menu
+        </button>
+      </div>
+      {tenant && (
+        <Select
+          label="Tenant"
+          value={tenant.id}
+          options={tenants.map(({ id, name }) => [id, name])}
+          onChange={(id) => navigate(address(current, { tenant: id }))}
+        />
+      )}
+      <nav aria-label="Screens">
+        {SECTIONS.filter(({ forAdmins }) => isAdmin || !forAdmins).map((each) => (
+          <Link
+            key={each.path}
+            href={address(each.path)}
+            aria-current={each.path === current ? "page" : undefined}
+            onClick={() => setOpen(false)}
+          >
+            {each.title}
+          </Link>
+        ))}
+      </nav>
+      <div className="account">
+        <div className="pair">
+          <Select
+            label="Times"
+            value={zone.useValue()}
+            options={[
+              ["", "Local"],
+              ["UTC", "UTC"],
+            ]}
+            onChange={zone.set}
+          />
+          <Select
+            label="Theme"
+            value={theme.useValue()}
+            options={[
+              ["", "Auto"],
+              ["light", "Light"],
+              ["dark", "Dark"],
+            ]}
+            onChange={theme.set}
+          />
+        </div>
+        <p className="quiet">
+          Signed in as <bdi>{token?.name}</bdi> ({token?.role})
+        </p>
+        <button type="button" onClick={signOut}>
+          Sign out
+        </button>
+      </div>
+    </header>
+  );
+}

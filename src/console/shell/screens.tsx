@@ -1,0 +1,59 @@
+import { useEffect, useRef } from "react";
+import { Route, Switch, useLocation } from "wouter";
+import { AccessTokens } from "../access-tokens/screen.js";
+import { Audit } from "../audit/screen.js";
+import { Backends } from "../backends/screen.js";
+import { Deliveries } from "../deliveries/screen.js";
+import { Inspect } from "../inspect/screen.js";
+import { MachineUserScreen } from "../machine-users/detail.js";
+import { MachineUsers } from "../machine-users/screen.js";
+import { Overview } from "../overview/screen.js";
+import { useMay, useViewer } from "../state/viewer.js";
+import { Tenants } from "../tenants/screen.js";
+import { TriggerScreen } from "../triggers/detail.js";
+import { Triggers } from "../triggers/screen.js";
+import { A, Empty, Page } from "../ui/page.js";
+
+export const SECTIONS = [
+  { path: "/machine-users", title: "Machine users", Screen: MachineUsers },
+  { path: "/overview", title: "Overview", Screen: Overview },
+  { path: "/inspect", title: "Inspect", Screen: Inspect },
+  { path: "/triggers", title: "Triggers", Screen: Triggers },
+  { path: "/deliveries", title: "Deliveries", Screen: Deliveries },
+  { path: "/backends", title: "Backends", Screen: Backends },
+  { path: "/audit", title: "Audit log", Screen: Audit },
+  { path: "/access-tokens", title: "Access tokens", Screen: AccessTokens, forAdmins: true },
+  { path: "/tenants", title: "Tenants", Screen: Tenants },
+];
+
+export function Screens() {
+  const isAdmin = useMay("admin");
+  const [path] = useLocation();
+  const shown = useRef(path);
+  // As after a page load, the keyboard starts again from the top of the new screen.
+  useEffect(() => {
+    if (shown.current === path) return;
+    shown.current = path;
+    document.getElementById("content")?.focus({ preventScroll: true });
+    scrollTo(0, 0);
+  }, [path]);
+
+  if (!useViewer().tenant) return <Tenants />;
+  return (
+    <Switch>
+      <Route path="/" component={MachineUsers} />
+      <Route path="/machine-users/:id">{({ id }) => <MachineUserScreen key={id} id={id} />}</Route>
+      <Route path="/triggers/:id">{({ id }) => <TriggerScreen key={id} id={id} />}</Route>
+      {SECTIONS.filter(({ forAdmins }) => isAdmin || !forAdmins).map((each) => (
+        <Route key={each.path} path={each.path} component={each.Screen} />
+      ))}
+      <Route>
+        <Page title="Not found">
+          <Empty>
+            There is no such screen for you. Go to the <A to="/machine-users">machine users</A>.
+          </Empty>
+        </Page>
+      </Route>
+    </Switch>
+  );
+}

@@ -1,0 +1,87 @@
+import { useLocation } from "wouter";
+import { type Tenant, TenantService } from "../../../gen/manager/v1/tenant_pb.js";
+import { useFilter } from "../state/address.js";
+import { change } from "../state/api.js";
+import { useMay, useTenantId } from "../state/viewer.js";
+import { Action } from "../ui/action.js";
+import { TextFilter } from "../ui/filters.js";
+import { Field, textOf } from "../ui/form.js";
+import { A, Page } from "../ui/page.js";
+import { PagedTable } from "../ui/table.js";
+import { Time } from "../ui/values.js";
+
+const { listTenants, createTenant, updateTenant, deleteTenant } = TenantService.method;
+
+export function Tenants() {
+  const [name] = useFilter("name");
+  const create = async (form: FormData) =>
+    `Created ${(await change(createTenant, { name: textOf(form, "name") })).tenant?.name}.`;
+  return (
+    <Page
+      title="Tenants"
+      about="Each has its own machine users, triggers and backends."
+      actions={
+        <Action
+          label="New tenant"
+          title="New tenant"
+          submit="Create"
+          need="instance admin"
+          look="primary"
+          run={create}
+        >
+          <Field name="name" label="Name" required />
+        </Action>
+      }
+    >
+      <div className="filters">
+        <TextFilter name="name" label="Find" placeholder="Whole name" />
+      </div>
+      <PagedTable
+        method={listTenants}
+        request={{ name }}
+        rowsOf={(reply) => reply.tenants}
+        empty={
+          name ? "No tenant has this whole name." : "There are no tenants. An admin creates one to begin."
+        }
+        columns={{
+          Tenant: (each) => (
+            <A to="/machine-users" filters={{ tenant: each.id }}>
+              {each.name}
+            </A>
+          ),
+          Id: ({ id }) => <code>{id}</code>,
+          Created: ({ createdAt }) => <Time of={createdAt} />,
+          Actions: useMay("admin") && ((each) => <Actions of={each} />),
+        }}
+      />
+    </Page>
+  );
+}
+
+function Actions({ of: { id, name } }: { of: Tenant }) {
+  const [chosen, [, navigate]] = [useTenantId(), useLocation()];
+  const rename = (form: FormData) =>
+    change(updateTenant, { id, name: textOf(form, "name") }).then(() => "Saved.");
+  async function remove(form: FormData) {
+    await change(deleteTenant, { id, force: form.has("force") });
+    if (id === chosen) navigate("/tenants");
+    return `Deleted ${name}.`;
+  }
+  return (
+    <>
+      <Action label="Rename" title={`Rename ${name}`} need="admin" run={rename}>
+        <Field
+          name="name"
+          label="Name"
+          defaultValue={name}
+          hint="A proxy that requires the old name then refuses its callers."
+          required
+        />
+      </Action>
+      <Action label="Delete" title={`Delete the tenant ${name}?`} need="admin" look="danger" run={remove}>
+        <p>This cannot be undone.</p>
+        <Field name="force" label="Delete everything in it too" type="checkbox" />
+      </Action>
+    </>
+  );
+}

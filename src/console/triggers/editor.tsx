@@ -1,0 +1,163 @@
+import { fromJson, type JsonValue, toJsonString } from "@bufbuild/protobuf";
+import { timestampDate, type Value, ValueSchema } from "@bufbuild/protobuf/wkt";
+import { useQuery } from "@connectrpc/connect-query";
+import { useId, useState } from "react";
+import { BackendService } from "../../../gen/manager/v1/backend_pb.js";
+import { type Trigger, TriggerService } from "../../../gen/manager/v1/trigger_pb.js";
+import { useSettled } from "../state/address.js";
+import { messageOf } from "../state/api.js";
+import { useTenantId } from "../state/viewer.js";
+import { Field, textOf } from "../ui/form.js";
+import { Time } from "../ui/values.js";
+
+export const jsonText = (payload: Value | undefined) =>
+  payload ? toJsonString(ValueSchema, payload, { prettySpaces: 2 }) : "{}";
+
+export const PayloadField = ({ value }: { value?: Value }) => (
+  <Field
+    name="payload"
+    label="Payload"
+    rows={4}
+    defaultValue={jsonText(value)}
+    hint="The JSON that callbacks carry."
+  />
+);
+
+export function payloadOf(form: FormData): Value {
+  try {
+    return fromJson(ValueSchema, JSON.parse(textOf(form, "payload") || "{}") as JsonValue);
+  } catch {
+    throw new Error("payload is not valid JSON");
+  }
+}
+
+export const triggerOf = (form: FormData) => ({
+  name: textOf(form, "name"),
+  cron: textOf(form, "cron"),
+  timeZone: textOf(form, "timeZone"),
+  runKey: textOf(form, "runKey"),
+  description: textOf(form, "description"),
+  payload: payloadOf(form),
+  backendIds: form.getAll("backend").map(String),
+  maxAttempts: Number(textOf(form, "maxAttempts")),
+  skipIfPending: form.has("skipIfPending"),
+});
+
+export const TriggerFields = ({ trigger }: { trigger?: Trigger }) => (
+  <>
+    <Field name="name" label="Name" defaultValue={trigger?.name} required />
+    <ScheduleFields trigger={trigger} />
+    <Field name="description" label="Description" defaultValue={trigger?.description} />
+    <PayloadField value={trigger?.payload} />
+    <div className="pair">
+      <Field
+        name="runKey"
+        label="Run key"
+        defaultValue={trigger?.runKey}
+        hint="Tells receivers what to run."
+      />
+      <Field
+        name="maxAttempts"
+        label="Most attempts"
+        type="number"
+        min={1}
+        max={1000}
+        defaultValue={trigger?.maxAttempts || ""}
+        hint="Empty for the whole schedule."
+      />
+    </div>
+    <Field
+      name="skipIfPending"
+      label="Skip a backend that still has one pending"
+      type="checkbox"
+      defaultChecked={trigger?.skipIfPending}
+    />
+    <Targets chosen={trigger?.backendIds ?? []} />
+  </>
+);
+
+/** The preview comes from the scheduler's own code, as the schedule is typed. */
+function ScheduleFields({ trigger }: { trigger?: Trigger }) {
+  const zones = useId();
+  const [cron, setCron] = useState(trigger?.cron ?? "");
+  const [timeZone, setTimeZone] = useState(trigger?.timeZone ?? "UTC");
+  const request = { cron: useSettled(cron.trim()), timeZone: useSettled(timeZone.trim()), count: 3 };
+  const { data, error } = useQuery(TriggerService.method.previewSchedule, request, {
+    enabled: request.cron !== "",
+  });
+  const problem = error ? messageOf(error) : undefined;
+  const isZoneWrong = problem?.startsWith("timeZone");
+  const inZone: Intl.DateTimeFormatOptions = {
+    timeZone: request.timeZone || "UTC",
+    weekday: "short",
+    hour: "numeric",
+    minute: "numeric",
+    timeZoneName: "short",
+  };
+
+  return (
+    <>
+      <div className="pair">
+        <Field
+          name="cron"
+          label="Schedule"
+          placeholder="30 2 * * *"
+          hint="Cron, or a word such as @daily."
+          error={isZoneWrong ? undefined : problem?.replace(/^cron/, "Schedule")}
+          value={cron}
+          onChange={({ target }) => setCron(target.value)}
+        />
+        <Field
+          name="timeZone"
+          label="Time zone"
+          list={zones}
+          error={isZoneWrong ? problem?.replace(/^timeZone/, "Time zone") : undefined}
+          value={timeZone}
+          onChange={({ target }) => setTimeZone(target.value)}
+        />
+      </div>
+      <datalist id={zones}>
+        {Intl.supportedValuesOf("timeZone").map((zone) => (
+          <option key={zone} value={zone} />
+        ))}
+      </datalist>
+      <div className="preview" aria-live="polite">
+        <strong>Next runs</strong>
+        {request.cron === "" && (
+          <span className="quiet">None: without a schedule, it fires on demand only.</span>
+        )}
+        {data?.runs.map((run) => (
+          <span key={run.seconds}>
+            <Time of={run} exact />{" "}
+            <span className="quiet">{timestampDate(run).toLocaleString(undefined, inZone)}</span>
+          </span>
+        ))}
+      </div>
+    </>
+  );
+}
+
+/** A target that is not in the list, as when it has deregistered, stays chosen. */
+function Targets({ chosen }: { chosen: string[] }) {
+  const { data } = useQuery(BackendService.method.listBackends, { tenantId: useTenantId() });
+  const names = new Map([
+    ...chosen.map((id) => [id, id] as const),
+    ...(data?.backends ?? []).map(({ id, name }) => [id, name] as const),
+  ]);
+  if (names.size === 0) return null;
+  return (
+    <fieldset>
+      <legend>Send only to these backends (none chosen means all)</legend>
+      {[...names].map(([id, name]) => (
+        <Field
+          key={id}
+          name="backend"
+          label={name}
+          type="checkbox"
+          value={id}
+          defaultChecked={chosen.includes(id)}
+        />
+      ))}
+    </fieldset>
+  );
+}

@@ -1,0 +1,136 @@
+import {
+  type ComponentProps,
+  createContext,
+  type ReactNode,
+  type SubmitEvent,
+  useContext,
+  useId,
+  useState,
+} from "react";
+import { messageOf } from "../state/api.js";
+
+interface Fault {
+  message: string;
+  field?: string;
+}
+
+const FaultContext = createContext<Fault | undefined>(undefined);
+
+export const textOf = (form: FormData, name: string) => `${form.get(name) ?? ""}`.trim();
+
+/** The server names the field at fault, and a control's name is its field's. The first that a message names is it. */
+function faultIn(form: HTMLFormElement, message: string): Fault {
+  const controls = [...form.querySelectorAll<HTMLInputElement>("[name]")];
+  const control = (message.match(/\w+/g) ?? [])
+    .map((word) => controls.find(({ name }) => name === word))
+    .find(Boolean);
+  control?.focus();
+  const label = control?.labels?.[0]?.textContent;
+  return {
+    field: control?.name,
+    message: control && label ? message.replace(new RegExp(`^${control.name}\\b`), () => label) : message,
+  };
+}
+
+interface FormProps {
+  submit: string;
+  isDangerous?: boolean;
+  run(form: FormData): Promise<unknown>;
+  onCancel?(): void;
+  children?: ReactNode;
+}
+
+export function Form({ submit, isDangerous, run, onCancel, children }: FormProps) {
+  const [fault, setFault] = useState<Fault>();
+  const [isBusy, setBusy] = useState(false);
+
+  async function onSubmit(event: SubmitEvent<HTMLFormElement>) {
+    event.preventDefault();
+    if (isBusy) return;
+    const form = event.currentTarget;
+    setBusy(true);
+    setFault(undefined);
+    try {
+      await run(new FormData(form));
+    } catch (error) {
+      setFault(faultIn(form, messageOf(error)));
+    } finally {
+      setBusy(false);
+    }
+  }
+
+  return (
+    <form onSubmit={onSubmit} autoComplete="off">
+      <FaultContext value={fault}>{children}</FaultContext>
+      {fault && !fault.field && (
+        <p className="notice bad" role="alert">
+          {fault.message}
+        </p>
+      )}
+      <div className="actions">
+        {onCancel && (
+          <button type="button" onClick={onCancel}>
+            Cancel
+          </button>
+        )}
+        <button type="submit" className={isDangerous ? "primary danger" : "primary"} aria-disabled={isBusy}>
+          {submit}
+        </button>
+      </div>
+    </form>
+  );
+}
+
+type FieldProps = {
+  label: string;
+  hint?: ReactNode;
+  error?: string;
+  rows?: number;
+} & ComponentProps<"input">;
+
+export function Field({ label, hint, error, rows, ...input }: FieldProps) {
+  const id = useId();
+  const fault = useContext(FaultContext);
+  const problem = input.name && fault?.field === input.name ? fault.message : error;
+  const control = {
+    id,
+    spellCheck: false,
+    "aria-invalid": problem !== undefined,
+    "aria-describedby": `${id}-note`,
+  };
+  return (
+    <div className={input.type === "checkbox" ? "field check" : "field"}>
+      <label htmlFor={id}>{label}</label>
+      {rows ? (
+        <textarea {...control} rows={rows} name={input.name} defaultValue={input.defaultValue} />
+      ) : (
+        <input {...control} {...input} />
+      )}
+      <small id={`${id}-note`} className={problem ? "fault" : "quiet"} role={problem ? "alert" : undefined}>
+        {problem ?? hint}
+      </small>
+    </div>
+  );
+}
+
+type SelectProps = { label: string; options: string[][]; onChange?(value: string): void } & Omit<
+  ComponentProps<"select">,
+  "onChange"
+>;
+
+/** Each option is a value and its text. */
+export function Select({ label, options, onChange, ...select }: SelectProps) {
+  const id = useId();
+  return (
+    <div className="field">
+      <label htmlFor={id}>{label}</label>
+      <select id={id} {...select} onChange={({ target }) => onChange?.(target.value)}>
+        {options.map(([value, text]) => (
+          <option key={value} value={value}>
+            {text}
+          </option>
+        ))}
+      </select>
+    </div>
+  );
+}

@@ -1,0 +1,73 @@
+import { type Timestamp, timestampDate, timestampFromMs, timestampMs } from "@bufbuild/protobuf/wkt";
+import { useState } from "react";
+import { MINUTE } from "../../core/duration.js";
+import { zone } from "../state/preferences.js";
+
+export function useTimeFormat(options: Intl.DateTimeFormatOptions) {
+  const timeZone = zone.useValue() || undefined;
+  return (time: Date) =>
+    time.toLocaleString(undefined, { ...options, timeZone }) + (timeZone && options.timeStyle ? " UTC" : "");
+}
+
+export function Time({
+  of,
+  otherwise = "Never",
+  exact,
+}: {
+  of?: Timestamp;
+  otherwise?: string;
+  exact?: boolean;
+}) {
+  const format = useTimeFormat({ dateStyle: "medium", timeStyle: exact ? "medium" : "short" });
+  if (!of) return <span className="quiet">{otherwise}</span>;
+  const utc = timestampDate(of).toISOString();
+  return (
+    <time dateTime={utc} title={utc}>
+      {format(timestampDate(of))}
+    </time>
+  );
+}
+
+export const hasPassed = (time: Timestamp | undefined) =>
+  time !== undefined && timestampMs(time) <= Date.now();
+
+/** Times relative to when the screen opened, which keep a query's key still. */
+export function useRelativeTime() {
+  const [opened] = useState(() => Math.ceil(Date.now() / MINUTE) * MINUTE);
+  return (ms: number) => timestampFromMs(opened + ms);
+}
+
+const TONES: Record<string, string> = {
+  active: "good",
+  succeeded: "good",
+  pending: "warn",
+  expired: "warn",
+  weak: "warn",
+  failed: "bad",
+  failing: "bad",
+  gone: "bad",
+  malformed: "bad",
+  unknown: "bad",
+};
+
+export const Status = ({ is }: { is: string }) => <span className={`badge ${TONES[is] ?? ""}`}>{is}</span>;
+
+export const Count = ({ of }: { of: bigint | number }) => (
+  <span className="count">{of.toLocaleString()}</span>
+);
+
+export const Tags = ({ of }: { of: string[] }) =>
+  of.length === 0 ? (
+    <span className="quiet">None</span>
+  ) : (
+    <span className="tags">
+      {of.map((tag) => (
+        <code key={tag}>{tag}</code>
+      ))}
+    </span>
+  );
+
+export const Prefix = ({ of }: { of: string }) => <code className="whole">{of}…</code>;
+
+export const plural = (count: number, one: string, many = `${one}s`) =>
+  `${count.toLocaleString()} ${count === 1 ? one : many}`;

@@ -1,0 +1,88 @@
+import { connect } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { httpRequest, loadOn } from "./load.js";
+import { compare, percentile, report } from "./report.js";
+import { seed } from "./setup.js";
+
+const OK = /^HTTP\/1.1 200/;
+const portOf = (url) => new URL(url).port;
+
+async function withTokens(stage) {
+  const server = await stage.manager();
+  const { tenantId, tokens } = await seed(server, 1000);
+  return {
+    server,
+    tenantId,
+    requests: tokens.map((token) => httpRequest("GET /", `Authorization: Bearer ${token}`)),
+  };
+}
+
+export async function middleware(stage) {
+  const { server, requests } = await withTokens(stage);
+  const behind = async (options) => loadOn(await stage.guarded(options), requests, OK);
+  const unguarded = await behind();
+  await compare("behind the middleware / unguarded", await behind({ baseUrl: server.url }), unguarded, 0.7);
+  await compare(
+    "with cacheSize 0 / unguarded",
+    await behind({ baseUrl: server.url, cacheSize: 0 }),
+    unguarded,
+    0.2,
+  );
+}
+
+export async function nginx(stage) {
+  const { server, tenantId, requests } = await withTokens(stage);
+  const ports = { 3000: portOf(await stage.rival("bare")), 8080: portOf(server.url) };
+  // Both keep their connections to the upstream, as a tuned nginx would.
+  const tuned = (text) =>
+    `upstream app { server 127.0.0.1:3000; keepalive 32; }\n${text}`
+      .replace("http://127.0.0.1:3000", "http://app")
+      .replace("tenant=default&scope=orders", `tenant=${tenantId}`);
+  const [ours, alone] = [
+    await stage.nginx(ports, tuned),
+    await stage.nginx(ports, (text) => tuned(text).replace("auth_request /_auth;", "")),
+  ];
+  await compare(
+    "nginx with forward-auth / nginx alone",
+    loadOn(ours, requests, OK),
+    loadOn(alone, requests, OK),
+  );
+}
+
+/** Each of 1,000 connections asks for the log's tail 100 ms after its last answer, as a busy proxy does. */
+export async function leases(stage) {
+  const server = await stage.manager();
+  const { cursor } = await server.as().post("/api/lease/renew", {});
+  const body = Buffer.from(`\n${String.fromCharCode(cursor.length)}${cursor}`);
+  const request = httpRequest(
+    "POST /manager.v1.AuthService/RenewLease",
+    "Content-Type: application/proto",
+    body,
+  );
+  let waits = [];
+  const sockets = Array.from({ length: 1000 }, (_, index) => {
+    const socket = connect({ port: portOf(server.url), host: "127.0.0.1", noDelay: true });
+    let sentAt;
+    const ask = () => {
+      sentAt = performance.now();
+      if (!socket.destroyed) socket.write(request);
+    };
+    setTimeout(ask, 500 + index / 10);
+    return socket.on("data", (reply) => {
+      if (!OK.test(reply)) throw new Error(`Unexpected reply:\n${reply}`);
+      waits.push(performance.now() - sentAt);
+      setTimeout(ask, 100);
+    });
+  });
+  await sleep(5000);
+  const cpu = () => server.metric("process_cpu_seconds_total");
+  const before = await cpu();
+  waits = [];
+  await sleep(10_000);
+  const [rate, p99, share] = [waits.length / 10, percentile(waits, 0.99), ((await cpu()) - before) / 10];
+  for (const socket of sockets) socket.destroy();
+  report(
+    "1,000 proxies renewing",
+    `${Math.round(rate)}/s, ${share.toFixed(2)} of a core, 99% within ${Math.ceil(p99)} ms`,
+  );
+}

@@ -1,0 +1,114 @@
+import { describe, expect, test } from "vitest";
+import { AuthService } from "../../../gen/manager/v1/auth_pb.js";
+import { authenticate, createManagerClient, reasonOf } from "../../../src/client/index.js";
+import { basic } from "../../support/api.js";
+import { bearer, PROTOCOLS, rpcClient } from "../../support/protocols.js";
+import { startBalancer } from "../../support/proxy.js";
+import { shared as server } from "../../support/servers.js";
+
+/** The longest window, so that no test straddles two. */
+const MONTH = 31 * 86_400;
+const limited = (requests, fields) =>
+  server.machineUser({ rateLimit: { requests, windowSeconds: MONTH }, ...fields });
+const identity = (credentials, query = "") =>
+  server.as(credentials).send("GET", `/api/machine/identity${query}`);
+const admittedOf = async (count, ask) =>
+  (await Promise.all(Array.from({ length: count }, ask))).filter(({ status }) => status === 200).length;
+
+describe.concurrent("a rate limit", () => {
+  test("is shared by validate, identity and forward-auth, and by all credentials", async () => {
+    const user = await limited(3);
+    const { generatedToken } = await server.admin.post(`/api/machine-users/${user.id}/credentials`);
+    const ways = [
+      () => server.validate(user.username, user.token),
+      () => identity(generatedToken),
+      () => server.as(user.token).send("GET", "/api/forward-auth"),
+    ];
+    const reset = String((Math.floor(Date.now() / 1000 / MONTH) + 1) * MONTH);
+    const seen = ({ status, headers }) => [
+      status,
+      ...["limit", "remaining", "reset"].map((name) => headers.get(`x-ratelimit-${name}`)),
+    ];
+    for (const [index, way] of ways.entries())
+      expect(seen(await way())).toEqual([200, "3", `${2 - index}`, reset]);
+    for (const way of ways) {
+      const reply = await way();
+      expect([seen(reply), reply.body.code]).toEqual([[429, "3", "0", reset], "RATE_LIMITED"]);
+      expect(Math.abs(Date.now() / 1000 + Number(reply.headers.get("retry-after")) - reset)).toBeLessThan(30);
+    }
+    expect(await server.check(user.token)).toBe(200);
+  });
+
+  test.each(PROTOCOLS)("and its headers reach %s", async (protocol) => {
+    const { token } = await limited(1);
+    const client = rpcClient(AuthService, server.url, protocol);
+    let headers;
+    await client.getIdentity({}, { ...bearer(token), onHeader: (each) => (headers = each) });
+    const error = await client.getIdentity({}, bearer(token)).catch((thrown) => thrown);
+    expect([
+      headers.get("x-ratelimit-limit"),
+      reasonOf(error),
+      error.metadata.get("x-ratelimit-remaining"),
+    ]).toEqual(["1", "RATE_LIMITED", "0"]);
+  });
+
+  test("is not spent by failed attempts", async () => {
+    const user = await limited(2);
+    await server.validate(user.username, "a wrong password");
+    await server.validate("another", user.token);
+    await identity(basic(user.username, "muser_wrong"));
+    await identity(user.token, "?scope=lacking");
+    expect(await admittedOf(10, () => identity(user.token))).toBe(2);
+  });
+
+  test("changes once the call returns, and keeps the window's count", async () => {
+    const user = await server.machineUser();
+    const admittedUnder = async (requests) => {
+      const rateLimit = requests && { requests, windowSeconds: MONTH };
+      expect((await server.admin.patch(`/api/machine-users/${user.id}`, { rateLimit })).rateLimit).toEqual(
+        rateLimit ?? undefined,
+      );
+      return admittedOf(20, () => identity(user.token));
+    };
+    expect((await identity(user.token)).headers.has("x-ratelimit-limit")).toBe(false);
+    expect([
+      await admittedUnder(5),
+      await admittedUnder(8),
+      await admittedUnder(2),
+      await admittedUnder(null),
+    ]).toEqual([5, 3, 0, 20]);
+  });
+
+  test("admits just its number in each window", async () => {
+    const { token } = await server.machineUser({ rateLimit: { requests: 2, windowSeconds: 1 } });
+    const admitted = {};
+    while (Object.keys(admitted).length < 3) {
+      for (const { status, headers } of await Promise.all([1, 2, 3].map(() => identity(token)))) {
+        const window = headers.get("x-ratelimit-reset");
+        admitted[window] = (admitted[window] ?? 0) + Number(status === 200);
+      }
+      await new Promise((resolve) => setTimeout(resolve, 100));
+    }
+    expect(Math.max(...Object.values(admitted))).toBe(2);
+  });
+
+  test("keeps its caller out of the client's cache, and its 429 is not retried", async () => {
+    const [{ token }, balancer] = [await limited(4), await startBalancer(server)];
+    const client = createManagerClient({ baseUrl: balancer.url });
+    const verdicts = [];
+    while (verdicts.length < 5) verdicts.push(await authenticate(client, `Bearer ${token}`));
+    expect(verdicts[3].headers["x-ratelimit-remaining"]).toBe("0");
+    expect(verdicts[4].refusal).toMatchObject({ status: 429, headers: { "x-ratelimit-limit": "4" } });
+    expect(balancer.calls).toEqual(Array(5).fill("GetIdentity"));
+  });
+
+  test.each([
+    [{}, "requests must be 1 or more"],
+    [{ requests: 5 }, "windowSeconds must be 1 or more"],
+    [{ requests: -1, windowSeconds: 1 }, "requests must be 1 or more"],
+    [{ requests: 1.5, windowSeconds: 1 }, "whole number"],
+    [{ requests: 1, windowSeconds: MONTH + 1 }, "at most"],
+    [{ requests: 1, window: 1 }, "Unknown field"],
+    ["100/1m", "must be an object"],
+  ])("refuses %j", (rateLimit, cause) => expect(server.machineUser({ rateLimit })).rejects.toThrow(cause));
+});
