@@ -38,7 +38,10 @@ test("a machine user is made by keyboard, then rotated, inspected, revoked and d
   await page.shows("already exists");
   await page.expectSound();
   await page.keyboard.press("ControlOrMeta+A");
-  await page.keyboard.type("billing\t\torders invoices\t50\n");
+  for (const text of ["billing", "", "orders invoices", "50"]) {
+    await page.keyboard.type(text);
+    await page.keyboard.press(text === "50" ? "Enter" : "Tab");
+  }
 
   await page.shows("Save it now");
   await page.expectSound();

@@ -90,9 +90,11 @@ test("the Compose file names real settings, and the secrets that the docs make",
   const cwd = await tempDir();
   mkdirSync(join(cwd, "deploy"));
   await outputOf("sh", ["-ec", codeBlock(PAGE, "sh", "deploy/secrets").replace(/^docker .*/gm, "")], { cwd });
-  expect(readdirSync(join(cwd, "deploy/secrets")).map((name) => `secrets/${name}`)).toEqual(
-    Object.values(secrets).map(({ file }) => file),
-  );
+  expect(
+    readdirSync(join(cwd, "deploy/secrets"))
+      .sort()
+      .map((name) => `secrets/${name}`),
+  ).toEqual(Object.values(secrets).map(({ file }) => file));
 });
 
 test("systemd finds no fault in the unit", async () => {

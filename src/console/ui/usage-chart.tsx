@@ -25,10 +25,13 @@ export function useSpan() {
   return { bars, hoursEach, since: useRelativeTime()((1 - bars * hoursEach) * HOUR) };
 }
 
-/** The lowest of 2, 4, 6, 10, 20, 40… that holds a count. Its half is a round number too. */
+/** A round number that holds a count, and whose half is whole. */
 function ceilingOf(count: number): number {
   const power = 10 ** Math.floor(Math.log10(Math.max(2, count)));
-  return power * ([2, 4, 6].find((each) => each * power >= count) ?? 10);
+  return (
+    power *
+    ([1.2, 1.6, 2, 3, 4, 6, 8].find((each) => each * power >= count && (each * power) % 2 === 0) ?? 10)
+  );
 }
 
 /** Stacked bars. The totals above them become a bar's own while the pointer is on it. */
