@@ -5,7 +5,7 @@ import { parseJsonText } from "../core/json-text.js";
 import { checkJson } from "../core/json-value.js";
 import { decodeText, quoteName } from "../core/text.js";
 import { parseTime } from "../core/timestamp.js";
-import { type Field, fieldNamed, fieldsOf, mapItems, typeOf } from "./fields.js";
+import { emptyMessage, type Field, fieldNamed, fieldsOf, mapItems, typeOf } from "./fields.js";
 
 // protobuf-es's own JSON errors quote the value, which may be a token. These name the field instead.
 
@@ -28,7 +28,7 @@ export function parseJsonObject(bytes: Uint8Array): Json {
 
 /** Reads a message. A null is a field left out, and an unknown field is refused unless `lenient`. */
 export function decodeJson(schema: DescMessage, json: Json, lenient: boolean): Message {
-  const message: Message & Json = create(schema);
+  const message: Message & Json = emptyMessage(schema);
   for (const name in json) {
     const field = fieldNamed(schema, name);
     const value = json[name];

@@ -1,4 +1,12 @@
-import { type DescField, type DescMessage, getOption, ScalarType } from "@bufbuild/protobuf";
+import {
+  create,
+  type DescField,
+  type DescMessage,
+  getOption,
+  type Message,
+  type MessageShape,
+  ScalarType,
+} from "@bufbuild/protobuf";
 import { type FieldRule, rule } from "../../gen/manager/v1/options_pb.js";
 import { hasReason, invalid, messageOf } from "../core/errors.js";
 
@@ -37,6 +45,16 @@ export function fieldsOf(message: DescMessage): Field[] {
     known.set(message, fields);
   }
   return fields;
+}
+
+const blanks = new Map<DescMessage, Message>();
+
+/** As protobuf's `create`, which takes many times as long. */
+export function emptyMessage<Desc extends DescMessage>(schema: Desc): MessageShape<Desc> {
+  if (!blanks.has(schema)) blanks.set(schema, { ...create(schema) });
+  const message: Record<string, unknown> = { ...blanks.get(schema) };
+  for (const { list, key } of fieldsOf(schema)) if (list) message[key] = [];
+  return message as MessageShape<Desc>;
 }
 
 /** Finds a field by its JSON name or its proto name. */

@@ -1,6 +1,7 @@
 import type { DescService, Message, MessageInitShape, MessageShape } from "@bufbuild/protobuf";
 import type { Caller } from "../auth/caller.js";
 import type { Refusal } from "../auth/refusals.js";
+import type { Awaitable } from "../core/awaitable.js";
 
 /** What a handler knows of its call besides the request. */
 export interface Call {
@@ -13,8 +14,6 @@ export interface Call {
   /** A handler sets this when there was nothing to create, and REST answers 200. */
   existed?: boolean;
 }
-
-type Awaitable<T> = T | Promise<T>;
 
 type Handlers<Service extends DescService> = {
   [Name in keyof Service["method"]]: (

@@ -1,5 +1,6 @@
 import { randomBytes } from "node:crypto";
 import type { Logger } from "pino";
+import { type Awaitable, andThen } from "../core/awaitable.js";
 import { batched } from "../core/batch.js";
 import type { Store } from "../db/store.js";
 import type { Presented } from "./authorization-header.js";
@@ -17,8 +18,6 @@ import { createReceipts } from "./receipts.js";
 import { type Refusal, refusal, unlessEnded } from "./refusals.js";
 import { causeOfUnknown, couldExist, hashToken, looksLikeToken, MACHINE_PREFIX } from "./tokens.js";
 import { usernameKey } from "./username.js";
-
-type Awaitable<T> = T | Promise<T>;
 
 export type Authenticator = Awaited<ReturnType<typeof createAuthenticator>>;
 
@@ -70,21 +69,42 @@ export async function createAuthenticator(options: {
   }
 
   /** Text of no shape of ours that comes with a username is an imported key, or else a password. */
-  async function byKeyOrPassword(username: string, secret: string): Promise<Identity | Refusal> {
+  function byKeyOrPassword(username: string, secret: string): Awaitable<Identity | Refusal> {
     const key = hashToken(`${salt}${username}\0${secret}`);
-    const token = secret.trim();
-    if (token !== "" && !imported.areNone() && !cache.has(key)) {
-      const hash = hashToken(token);
-      const found = cache.has(hash) || (await imported.mayHold(hash)) ? await byToken(token) : undefined;
+    const asPassword = () => byPassword(key, username, secret);
+    if (imported.areNone() || cache.has(key)) return asPassword();
+    return andThen(byImportedKey(secret.trim()), (found) => {
       if (found?.type === "machine_user" && !isAnotherUser(found, username)) return found;
       // The same text may be one machine user's key and another's password.
-      if (found && (found.type !== "refusal" || found.of)) {
-        const asPassword = await byPassword(key, username, secret);
-        if (asPassword.type !== "refusal" || asPassword.cause === "throttled") return asPassword;
-        return found.type === "refusal" ? found : refusal("wrong_username", found);
-      }
-    }
-    return byPassword(key, username, secret);
+      return andThen(asPassword(), (verdict) => {
+        const isKey = found && (found.type !== "refusal" || found.of);
+        return isKey && verdict.type === "refusal" && verdict.cause !== "throttled" ? found : verdict;
+      });
+    });
+  }
+
+  function byImportedKey(token: string): Awaitable<Identity | Refusal | undefined> {
+    const hash = hashToken(token);
+    if (cache.has(hash)) return byToken(token);
+    return imported.mayHold(hash).then((may) => (may && token !== "" ? byToken(token) : undefined));
+  }
+
+  /** Whose credentials these are, or why they are not good. Fails when it cannot tell. */
+  function verify(presented: Presented): Awaitable<Identity | Refusal> {
+    return lease.isHeld() ? judge(presented) : lease.renew().then(() => judge(presented));
+  }
+
+  function judge({ username, secret }: Presented): Awaitable<Identity | Refusal> {
+    const token = secret.trim();
+    const isToken = username === undefined || looksLikeToken(token);
+    if (isToken && token === "") return refusal("malformed");
+    return andThen(isToken ? byToken(token) : byKeyOrPassword(usernameKey(username), secret), (verdict) => {
+      if (verdict.type === "refusal") return verdict;
+      if (username !== undefined && isAnotherUser(verdict, username))
+        return refusal("wrong_username", verdict);
+      lastUse.note(verdict);
+      return verdict;
+    });
   }
 
   function byPassword(key: string, username: string, password: string): Awaitable<Identity | Refusal> {
@@ -99,20 +119,7 @@ export async function createAuthenticator(options: {
     lastUse,
     receipts: createReceipts(secret),
 
-    /** Whose credentials these are, or why they are not good. Throws when it cannot tell. */
-    async verify({ username, secret }: Presented): Promise<Identity | Refusal> {
-      if (!lease.isHeld()) await lease.renew();
-
-      const token = secret.trim();
-      const isToken = username === undefined || looksLikeToken(token);
-      if (isToken && token === "") return refusal("malformed");
-      const verdict = await (isToken ? byToken(token) : byKeyOrPassword(usernameKey(username), secret));
-      if (verdict.type === "refusal") return verdict;
-      if (username !== undefined && isAnotherUser(verdict, username))
-        return refusal("wrong_username", verdict);
-      lastUse.note(verdict);
-      return verdict;
-    },
+    verify,
 
     async stop(): Promise<void> {
       await Promise.all([lease.stop(), lastUse.stop(), bcrypt.close()]);

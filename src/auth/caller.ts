@@ -1,7 +1,7 @@
 import type { RateLimit } from "../../gen/manager/v1/machine_user_pb.js";
 import { ApiError } from "../core/errors.js";
 import { equalsIfGiven } from "../db/filters.js";
-import type { Role } from "../db/tables.js";
+import type { Counts, Role } from "../db/tables.js";
 
 interface Authenticated {
   /** The token or password that was presented. */
@@ -25,6 +25,8 @@ export interface Machine extends Authenticated {
   scopes: string[];
   enabled: boolean;
   rateLimit: RateLimit | undefined;
+  /** Where its checks are being counted. Finding that anew would cost a fortieth of each. */
+  tally: (Counts & { isOpen: boolean }) | undefined;
 }
 
 /** The holder of a personal access token. */

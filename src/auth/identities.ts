@@ -34,6 +34,7 @@ const toMachine = (row: MachineRow): Machine => ({
   scopes: row.scopes,
   enabled: row.enabled,
   rateLimit: rateLimitOf(row),
+  tally: undefined,
   credentialId: row.credentialId,
   expiresAt: row.enabled ? Math.min(endOf(row.expiresAt), endOf(row.userExpiresAt)) : 0,
   lastUsedAt: row.lastUsedAt?.getTime() ?? 0,

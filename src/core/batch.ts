@@ -1,3 +1,5 @@
+import { setTimeout as sleep } from "node:timers/promises";
+
 interface Waiter<Item, Result> {
   item: Item;
   resolve(result: Result): void;
@@ -8,10 +10,11 @@ interface Waiter<Item, Result> {
  * Turns many small database calls into a few large ones, one at a time. Items that arrive while
  * `run` is busy make up its next batch, so an item is never answered by work that began before it.
  * A failure also fails those still waiting, who would otherwise sit out a second time-out.
+ * With `gatherMs`, a small batch that follows another first waits that long to grow.
  */
 export function batched<Item, Result>(
   run: (items: Item[]) => Promise<Result>,
-  maxSize = 500,
+  { maxSize = 500, gatherMs = 0 } = {},
 ): (item: Item) => Promise<Result> {
   const waiting: Waiter<Item, Result>[] = [];
   let busy = false;
@@ -25,6 +28,7 @@ export function batched<Item, Result>(
       } catch (error) {
         for (const waiter of [...batch, ...waiting.splice(0)]) waiter.reject(error);
       }
+      if (gatherMs > 0 && waiting.length > 0 && waiting.length < maxSize / 8) await sleep(gatherMs);
     }
     busy = false;
   }

@@ -1,10 +1,20 @@
 import { create, type DescMessage, type Message, type MessageShape } from "@bufbuild/protobuf";
-import { type Timestamp, timestampFromDate } from "@bufbuild/protobuf/wkt";
+import type { Timestamp } from "@bufbuild/protobuf/wkt";
 
 type Column<Field> = null | (NonNullable<Field> extends Timestamp ? Date : Field);
 
 /** A row that has a column of the right type for each of a message's fields. */
 type RowFor<M> = { [Field in Exclude<keyof M, keyof Message>]: Column<Required<M>[Field]> };
+
+/** As `timestampFromDate`, which takes many times as long. */
+export function timestampOf(date: Date): Timestamp {
+  const seconds = Math.floor(+date / 1000);
+  return {
+    $typeName: "google.protobuf.Timestamp",
+    seconds: BigInt(seconds),
+    nanos: (+date - seconds * 1000) * 1e6,
+  };
+}
 
 /** Builds a message from a row. Only the message's own fields are copied, so a hash cannot slip out. */
 export function fromRow<Desc extends DescMessage>(
@@ -14,7 +24,7 @@ export function fromRow<Desc extends DescMessage>(
   const message: Record<string, unknown> = create(schema);
   for (const { localName } of schema.fields) {
     const value = (row as Record<string, unknown>)[localName] ?? null;
-    if (value !== null) message[localName] = value instanceof Date ? timestampFromDate(value) : value;
+    if (value !== null) message[localName] = value instanceof Date ? timestampOf(value) : value;
   }
   return message as MessageShape<Desc>;
 }

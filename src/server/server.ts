@@ -103,7 +103,14 @@ async function wire(options: ServerOptions, defer: Defer) {
 
   const sender = createSender({ allow, vault, timeoutMs: settings.callbackTimeout });
   const { retrySchedule } = settings;
-  const worker = startWorker({ store, sender, retrySchedule, onAttempt: metrics.observeAttempt, log });
+  const worker = startWorker({
+    store,
+    sender,
+    retrySchedule,
+    countChecks: () => auth.cache.stats.hits,
+    onAttempt: metrics.observeAttempt,
+    log,
+  });
   const onQueued = worker.wake;
   const loops = [worker, startScheduler({ db, onQueued, log }), startHousekeeping(store, settings, log)];
   defer(() => Promise.all(loops.map((loop) => loop.stop())));

@@ -9,6 +9,7 @@ import type { Caller, Identity } from "../auth/caller.js";
 import { authorize } from "../auth/policy.js";
 import { type Refusal, refusal, throwIfThrottled } from "../auth/refusals.js";
 import { isRepeated, MACHINE_CHALLENGE } from "../client/headers.js";
+import type { Awaitable } from "../core/awaitable.js";
 import { ApiError, deadlineExceeded } from "../core/errors.js";
 import type { Exchange } from "./http/exchange.js";
 
@@ -34,7 +35,7 @@ export interface Observer {
 export type CallPath = ReturnType<typeof createCallPath>;
 
 export function createCallPath(auth: Authenticator, observer: Observer) {
-  function identify({ request }: Exchange): Promise<Identity | Refusal> | Refusal {
+  function identify({ request }: Exchange): Awaitable<Identity | Refusal> {
     const header = request.headers.authorization;
     if (isRepeated(request.rawHeaders, "authorization")) return refusal("malformed");
     if (!header) return refusal("missing");
@@ -59,19 +60,22 @@ export function createCallPath(auth: Authenticator, observer: Observer) {
       rpc: Rpc,
       protocol: Protocol,
       exchange: Exchange,
-      read: () => Message | Promise<Message>,
+      read: () => Awaitable<Message>,
     ): Promise<{ reply: Json; existed: boolean }> {
       const start = performance.now();
       const call: Call = { caller: undefined, refusal: undefined, headers: undefined, existed: false };
       let error: ApiError | undefined;
       try {
         if (rpc.access !== Access.PUBLIC) {
-          admit(call, await identify(exchange), rpc.access);
+          const verdict = identify(exchange);
+          admit(call, verdict instanceof Promise ? await verdict : verdict, rpc.access);
         }
-        const request = await read();
+        const reading = read();
+        const request = reading instanceof Promise ? await reading : reading;
         if (exchange.isLate) throw deadlineExceeded();
         rpc.validate(request);
-        const reply = await rpc.handler(request, call);
+        const handling = rpc.handler(request, call);
+        const reply = handling instanceof Promise ? await handling : handling;
         exchange.headers = call.headers;
         return { reply, existed: call.existed === true };
       } catch (thrown) {

@@ -1,9 +1,9 @@
-import { create } from "@bufbuild/protobuf";
 import {
   AuthService,
   GetIdentityRequestSchema,
   type GetIdentityResponse,
 } from "../../gen/manager/v1/auth_pb.js";
+import { emptyMessage } from "../api/fields.js";
 import type { Rpc } from "../api/rpcs.js";
 import { identityHeaders } from "../client/headers.js";
 import { ApiError } from "../core/errors.js";
@@ -42,7 +42,7 @@ const announcesBody = ({ headers }: Request) =>
  * name may be the client's, and cannot be refused; so the likely misspellings of ours count as ours.
  */
 function requirements(query: string) {
-  const request = create(GetIdentityRequestSchema);
+  const request = emptyMessage(GetIdentityRequestSchema);
   if (query === "") return request;
   for (const [name, value] of new URLSearchParams(query.replaceAll("?", "&"))) {
     if (/^(amp;)?\s*tenants?([-_]?(id|name))?(\[\d*\])?\s*$/i.test(name)) request.tenant.push(value);

@@ -44,11 +44,19 @@ export async function tick(stage) {
 
   const checks = loadOn(server.url, [validateRequest(user.username, user.token)], VALID);
   async function duringTick() {
-    let rate;
+    const rates = [];
+    let isOver = false;
+    let checking;
+    const keepChecking = async () => {
+      while (!isOver) rates.push(await checks(0.5));
+    };
     await crowded(() => {
-      rate = checks(2);
+      checking = keepChecking();
     });
-    return rate;
+    isOver = true;
+    await checking;
+    // The last began during the tick and ended after it.
+    return rates.slice(0, -1).reduce((sum, rate) => sum + rate) / (rates.length - 1);
   }
   await compare("cached checks in a tick / quiet", duringTick, checks, 0.5, 5);
   await end();

@@ -158,10 +158,10 @@ export async function fires(stage) {
     `Authorization: Bearer ${server.adminToken}`,
     "{}",
   );
-  const rate = await drive(
-    { url: server.url, next: () => request, expected: /^HTTP\/1.1 200/, connections: 8 },
-    15,
-  );
+  const fireFor = (seconds) =>
+    drive({ url: server.url, next: () => request, expected: /^HTTP\/1.1 200/, connections: 8 }, seconds);
+  await fireFor(5);
+  const rate = await fireFor(15);
   report("firing a trigger with one backend", `${Math.round(rate)}/s`, 1000, rate >= 1000);
 }
 

@@ -1,6 +1,7 @@
 import { LRUCache } from "lru-cache";
 import type { RateLimit } from "../../../gen/manager/v1/machine_user_pb.js";
 import type { Lease } from "../../auth/lease/lease.js";
+import type { Awaitable } from "../../core/awaitable.js";
 import { batched } from "../../core/batch.js";
 import { groupBy } from "../../core/group-by.js";
 import type { Db } from "../../db/tables.js";
@@ -68,12 +69,9 @@ export function createRateLimiter(db: Db, lease: Lease) {
       // These permits are for calls that were under way in their window, even if that has ended since.
       for (const waiter of group) waiter.outcome = block.permits > 0 ? admit(block) : refuse(block);
     }
-  }, 5000);
+  });
 
-  return async (id: string, limit: RateLimit): Promise<Outcome> => {
-    const block = blockOf(id, limit);
-    const known = spend(block);
-    if (known) return known;
+  async function askDatabase(id: string, block: Block): Promise<Outcome> {
     if (lease.isRidingOut()) return spendAlone(block);
     const waiter: Parameters<typeof refill>[0] = { id, block };
     try {
@@ -82,6 +80,11 @@ export function createRateLimiter(db: Db, lease: Lease) {
       if (!waiter.outcome && !(await lease.isLost())) throw error;
     }
     return waiter.outcome ?? spendAlone(block);
+  }
+
+  return (id: string, limit: RateLimit): Awaitable<Outcome> => {
+    const block = blockOf(id, limit);
+    return spend(block) ?? askDatabase(id, block);
   };
 }
 

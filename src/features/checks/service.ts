@@ -1,8 +1,9 @@
 import { AuthService } from "../../../gen/manager/v1/auth_pb.js";
 import { type Call, implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
-import { asMachine, type Machine } from "../../auth/caller.js";
-import { refusal, throwIfThrottled } from "../../auth/refusals.js";
+import { asMachine, type Identity, type Machine } from "../../auth/caller.js";
+import { type Refusal, refusal, throwIfThrottled } from "../../auth/refusals.js";
+import { type Awaitable, andThen } from "../../core/awaitable.js";
 import { ApiError, rateLimited } from "../../core/errors.js";
 import type { Store } from "../../db/store.js";
 import type { UsageMeter } from "../usage/meter.js";
@@ -22,44 +23,54 @@ export function authService({
   const spendPermit = createRateLimiter(db, auth.lease);
 
   /** The last step of a check, so that one which fails for any other cause spends nothing. */
-  async function applyLimit(machine: Machine, call: Call): Promise<void> {
+  function applyLimit(machine: Machine, call: Call): Awaitable<void> {
     if (!machine.rateLimit) return;
-    const { headers, waitMs } = await spendPermit(machine.id, machine.rateLimit);
-    call.headers = headers;
-    if (waitMs === undefined) return;
-    call.refusal = refusal("limited", machine);
-    throw rateLimited("Rate limit exceeded", waitMs, headers);
+    return andThen(spendPermit(machine.id, machine.rateLimit), ({ headers, waitMs }) => {
+      call.headers = headers;
+      if (waitMs === undefined) return;
+      call.refusal = refusal("limited", machine);
+      throw rateLimited("Rate limit exceeded", waitMs, headers);
+    });
+  }
+
+  function validated(
+    verdict: Identity | Refusal,
+    call: Call,
+  ): Awaitable<{ valid: boolean; tenantId?: string; machineUserId?: string; error?: string }> {
+    if (verdict.type !== "machine_user") {
+      call.refusal = verdict.type === "refusal" ? verdict : refusal("wrong_role", verdict);
+      throwIfThrottled(call.refusal);
+      return { valid: false, error: "Invalid credentials" };
+    }
+    call.caller = verdict;
+    return andThen(applyLimit(verdict, call), () => ({
+      valid: true,
+      tenantId: verdict.tenantId,
+      machineUserId: verdict.id,
+    }));
   }
 
   return implement(AuthService, {
-    async validateMachineUser({ username, token }, call) {
-      const verdict = await auth.verify({ username, secret: token });
-      if (verdict.type !== "machine_user") {
-        call.refusal = verdict.type === "refusal" ? verdict : refusal("wrong_role", verdict);
-        throwIfThrottled(call.refusal);
-        return { valid: false, error: "Invalid credentials" };
-      }
-      call.caller = verdict;
-      if (verdict.rateLimit) await applyLimit(verdict, call);
-      return { valid: true, tenantId: verdict.tenantId, machineUserId: verdict.id };
-    },
+    validateMachineUser: ({ username, token }, call) =>
+      andThen(auth.verify({ username, secret: token }), (verdict) => validated(verdict, call)),
 
     checkMachineAuth(_request, { caller }) {
       const { id, tenantId } = asMachine(caller);
       return { authenticated: true, machineUserId: id, tenantId };
     },
 
-    async getIdentity(request, call) {
+    getIdentity(request, call) {
       const machine = asMachine(call.caller);
       const { id, tenantId, username, scopes } = machine;
-      const unmet = await unmetRequirement(db, machine, request);
-      if (unmet) {
+      const admitted = andThen(unmetRequirement(db, machine, request), (unmet) => {
+        if (!unmet) return applyLimit(machine, call);
         call.refusal = refusal(unmet, machine);
         throw new ApiError("FORBIDDEN", UNMET[unmet]);
-      }
-      if (machine.rateLimit) await applyLimit(machine, call);
-      const terms = request.forCache ? cacheTerms(auth.lease, auth.receipts, machine) : undefined;
-      return { machineUserId: id, tenantId, username, scopes, cacheTerms: terms };
+      });
+      return andThen(admitted, () => {
+        const terms = request.forCache ? cacheTerms(auth.lease, auth.receipts, machine) : undefined;
+        return { machineUserId: id, tenantId, username, scopes, cacheTerms: terms };
+      });
     },
 
     renewLease: ({ cursor }) => renewProxyLease(auth.lease, cursor),

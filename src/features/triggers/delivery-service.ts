@@ -10,7 +10,8 @@ import { audit } from "../audit/record.js";
 import { isCallable } from "../backends/queries.js";
 import { requireReach } from "../tenants/queries.js";
 import { hasSucceeded } from "./delivery/settle.js";
-import { OF_EXECUTION, toDeliveries } from "./history.js";
+import type { ExecutionRow } from "./fire.js";
+import { OF_EXECUTION, withAttempts } from "./history.js";
 
 type Filters = Partial<
   Pick<ListDeliveriesRequest, "tenantId" | "backendId" | "triggerId" | "status" | "since" | "until">
@@ -39,11 +40,20 @@ const ownedBy = ({ id, tenantId }: { id: string; tenantId: string }) =>
     select id from backends where machine_user_id = ${id}
     union all select id from departed_backends where machine_user_id = ${id}))`;
 
+/**
+ * Each delivery's execution, looked up by its key. After an outage the statistics still say that nothing has
+ * failed, and left to itself PostgreSQL would read all failed deliveries once for each execution.
+ */
+const ITS_EXECUTION = sql<ExecutionRow>`lateral (select * from executions where id = d.execution_id offset 0)`;
+
 export function deliveryService({ store: { db, bulk }, onQueued }: { store: Store; onQueued(): void }) {
   async function list(caller: Caller, request: Filters & { pageSize: number; pageToken: string }) {
+    const executions = ["pending", "failed"].includes(request.status ?? "")
+      ? ITS_EXECUTION
+      : sql<ExecutionRow>`executions`;
     const found = db
       .selectFrom("deliveries as d")
-      .innerJoin("executions as e", "e.id", "d.executionId")
+      .innerJoin(executions.as("e"), (join) => join.onRef("e.id", "=", "d.executionId"))
       .selectAll("d")
       .select(OF_EXECUTION)
       .$if(caller?.type === "machine_user", (query) => query.select("e.payload"))
@@ -53,7 +63,7 @@ export function deliveryService({ store: { db, bulk }, onQueued }: { store: Stor
       request,
       "desc",
     );
-    return { deliveries: await toDeliveries(db, rows), nextPageToken };
+    return { deliveries: await withAttempts(db, rows), nextPageToken };
   }
 
   /** Changes all that match in one transaction, with one event in each tenant's audit log. Returns how many. */
@@ -68,7 +78,7 @@ export function deliveryService({ store: { db, bulk }, onQueued }: { store: Stor
       // Locked in the order in which attempts are recorded, so that the two cannot deadlock.
       const { rows } = await sql<{ tenantId: string; count: number }>`
         with chosen as (
-          select d.id, e.tenant_id from deliveries d join executions e on e.id = d.execution_id
+          select d.id, e.tenant_id from deliveries d, ${ITS_EXECUTION} as e
           where ${matching(caller, filters)} and ${only} order by d.id for no key update of d
         ), changed as (
           update deliveries d set ${set} from chosen where d.id = chosen.id returning tenant_id
@@ -94,7 +104,7 @@ export function deliveryService({ store: { db, bulk }, onQueued }: { store: Stor
         request,
         "retry",
         sql`d.status = 'failed' and (${request.includeCancelled} or not d.cancelled)
-          and exists (select from backends where id = d.backend_id and ${isCallable()})`,
+          and exists (select from backends where id = d.backend_id and ${isCallable()} offset 0)`,
         sql`status = 'pending', cancelled = false, next_attempt_at = ${new Date()}`,
       );
       onQueued();

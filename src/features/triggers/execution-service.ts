@@ -8,7 +8,7 @@ import type { Db } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
 import { isCallable } from "../backends/queries.js";
 import { createFireNow } from "./fire-now.js";
-import { OF_EXECUTION, toDeliveries, withDeliveries } from "./history.js";
+import { OF_EXECUTION, withAttempts, withDeliveries } from "./history.js";
 import { getTrigger } from "./queries.js";
 
 export function executionService({ store: { db }, onQueued }: { store: Store; onQueued(): void }) {
@@ -39,7 +39,7 @@ export function executionService({ store: { db }, onQueued }: { store: Store; on
     async retryDelivery({ id }, { caller }) {
       const row = await db.transaction().execute((trx) => retry(trx, caller, id));
       onQueued();
-      return { delivery: (await toDeliveries(db, [row]))[0] };
+      return { delivery: (await withAttempts(db, [row]))[0] };
     },
   });
 }

@@ -1,107 +1,100 @@
 import { isDeepStrictEqual } from "node:util";
+import { sql } from "kysely";
+import { v7 as uuid } from "uuid";
 import type { Execution, FireTriggerRequest } from "../../../gen/manager/v1/execution_pb.js";
-import { asOperator, type Caller } from "../../auth/caller.js";
+import { asOperator, type Caller, type Operator } from "../../auth/caller.js";
 import { batched } from "../../core/batch.js";
-import { ApiError, notFound } from "../../core/errors.js";
-import { groupBy } from "../../core/group-by.js";
-import { isAnyOf } from "../../db/filters.js";
+import { ApiError } from "../../core/errors.js";
 import type { Db } from "../../db/tables.js";
-import { audit } from "../audit/record.js";
-import { type ExecutionRow, type Firing, fire } from "./fire.js";
-import { withDeliveries } from "./history.js";
+import { type ExecutionRow, type Firing, firing } from "./fire.js";
+import { toDelivery, toExecution, withDeliveries } from "./history.js";
 import { payloadText } from "./payload.js";
+import { getTrigger, lockTrigger } from "./queries.js";
 
-interface Order extends Firing {
-  caller: Caller;
-  /** Filled in by the batch. */
-  execution?: Execution;
-  isDisabled?: boolean;
-}
+type Order = Firing & { actor: Pick<Operator, "id" | "name"> };
 
-/** Fires on demand. Calls that arrive together share a transaction, and so a wait for the disk. */
+/** Fires on demand. Calls that arrive together share one statement, and so one wait for the disk. */
 export function createFireNow(db: Db, onQueued: () => void) {
-  const place = batched(async (orders: Order[]) => {
-    await db.transaction().execute((trx) => fireAll(trx, orders));
-    onQueued();
-  }, 50);
+  const together = batched((orders: Order[]) => place(db, orders, false), { maxSize: 64, gatherMs: 2 });
 
   return async (caller: Caller, { id, payload, idempotencyKey }: FireTriggerRequest): Promise<Execution> => {
+    const operator = asOperator(caller);
     const order: Order = {
-      caller,
+      id: uuid(),
       triggerId: id,
       source: "manual",
       scheduledAt: new Date(),
       payload: payload && payloadText(payload),
       idempotencyKey: idempotencyKey || undefined,
+      reach: operator.tenantId,
+      actor: { id: operator.id, name: operator.name },
     };
-    await place(order);
-    if (order.execution) return order.execution;
-
-    const earlier =
-      order.isDisabled !== undefined && idempotencyKey && (await firedWithKey(db, id, idempotencyKey));
-    if (earlier) {
-      if (order.payload && !isDeepStrictEqual(JSON.parse(order.payload), JSON.parse(earlier.payload)))
-        throw new ApiError("ALREADY_EXISTS", "This idempotencyKey was used with another payload");
-      return (await withDeliveries(db, [earlier]))[0] as Execution;
-    }
-    if (order.isDisabled)
-      throw new ApiError("FAILED_PRECONDITION", "The trigger is disabled. Enable it first");
-    throw notFound("Trigger");
+    const row = (await together(order)).get(order.id);
+    const execution = row ? asFired(row) : await fireAlone(db, caller, order);
+    onQueued();
+    return execution;
   };
 }
 
-async function fireAll(trx: Db, orders: Order[]): Promise<void> {
-  const triggers = await trx
-    .selectFrom("triggers")
-    .select(["id", "tenantId", "enabled", "skipIfPending"])
-    .where(
-      isAnyOf(
-        "id",
-        orders.map(({ triggerId }) => triggerId),
-      ),
-    )
-    .execute();
-  for (const order of orders) {
-    const reach = asOperator(order.caller).tenantId;
-    const trigger = triggers.find(
-      ({ id, tenantId }) => id === order.triggerId && (reach ?? tenantId) === tenantId,
-    );
-    order.isDisabled = trigger && !trigger.enabled;
+/** For an order that did not fire with the others: it has `skipIfPending`, is a repeat, or must be refused. */
+async function fireAlone(db: Db, caller: Caller, order: Order): Promise<Execution> {
+  const { enabled } = await getTrigger(db, caller, order.triggerId);
+  let earlier = await firedBefore(db, order);
+  if (!earlier && enabled) {
+    const row = await db.transaction().execute(async (trx) => {
+      await lockTrigger(trx, caller, order.triggerId);
+      return (await place(trx, [order], true)).get(order.id);
+    });
+    if (row) return asFired(row);
+    earlier = await firedBefore(db, order);
   }
-  const allowed = orders.filter(({ isDisabled }) => isDisabled === false);
-  if (allowed.length === 0) return;
-
-  // Or two replicas could each find nothing pending.
-  const takingTurns = triggers.filter(({ skipIfPending }) => skipIfPending).map(({ id }) => id);
-  if (takingTurns.length > 0)
-    await trx
-      .selectFrom("triggers")
-      .select("id")
-      .where(isAnyOf("id", takingTurns))
-      .orderBy("id")
-      .forNoKeyUpdate()
-      .execute();
-
-  const ids = await fire(
-    trx,
-    allowed.map(({ caller: _, ...firing }) => firing),
-  );
-  const rows = await trx.selectFrom("executions").selectAll().where(isAnyOf("id", ids)).execute();
-  const orderOf = ({ id }: { id: string }) => allowed[ids.indexOf(id)] as Order;
-  for (const [caller, own] of groupBy(rows, (row) => orderOf(row).caller))
-    await audit(trx, caller, own.map(toChange));
-  for (const execution of await withDeliveries(trx, rows)) orderOf(execution).execution = execution;
+  if (!earlier) throw new ApiError("FAILED_PRECONDITION", "The trigger is disabled. Enable it first");
+  if (order.payload && !isDeepStrictEqual(JSON.parse(order.payload), JSON.parse(earlier.payload)))
+    throw new ApiError("ALREADY_EXISTS", "This idempotencyKey was used with another payload");
+  return (await withDeliveries(db, [earlier]))[0] as Execution;
 }
 
-const toChange = ({ triggerId, tenantId, triggerName }: ExecutionRow) => ({
-  action: "trigger.fire" as const,
-  resource: { id: triggerId, tenantId, name: triggerName },
-});
-
-const firedWithKey = (db: Db, triggerId: string, key: string) =>
+const firedBefore = (db: Db, { triggerId, idempotencyKey }: Order) =>
+  idempotencyKey &&
   db
     .selectFrom("executions")
     .selectAll()
     .where("triggerId", "=", triggerId)
-    .where("idempotencyKey", "=", key)
+    .where("idempotencyKey", "=", idempotencyKey)
     .executeTakeFirst();
+
+type Fired = ExecutionRow & { queued: [backendId: string, backendName: string, id: string][] | null };
+
+/** The audit event shares its execution's id, and the statement, which spares a transaction's round trips. */
+async function place(db: Db, orders: Order[], areLocked: boolean): Promise<Map<string, Fired>> {
+  const actors = JSON.stringify(Object.fromEntries(orders.map(({ id, actor }) => [id, actor])));
+  const { rows } = await sql<Fired>`${firing(orders, { areLocked })}, audited as (
+      insert into audit_events
+        (id, tenant_id, actor_type, actor_id, actor_name, action, resource_type, resource_id, resource_name, fields)
+      select id, tenant_id, 'personal_access_token', (actor ->> 'id')::uuid, actor ->> 'name',
+        'trigger.fire', 'trigger', trigger_id, trigger_name, '{}'
+      from e, lateral (select ${actors}::jsonb -> id::text as actor) as given
+    )
+    select *, (
+      select json_agg(array[backend_id::text, backend_name, id::text] order by backend_id) from d where execution_id = e.id
+    ) as queued from e`.execute(db);
+  return new Map(rows.map((row) => [row.id, row]));
+}
+
+function asFired(row: Fired): Execution {
+  const deliveries = (row.queued ?? []).map(([backendId, backendName, id]) =>
+    toDelivery(
+      {
+        id,
+        backendId,
+        backendName,
+        executionId: row.id,
+        status: "pending",
+        cancelled: false,
+        nextAttemptAt: row.scheduledAt,
+      },
+      row,
+    ),
+  );
+  return toExecution(row, deliveries);
+}

@@ -1,56 +1,56 @@
 import { type Selectable, sql } from "kysely";
-import { v7 as uuid } from "uuid";
-import type { Db, Tables } from "../../db/tables.js";
+import type { Tables } from "../../db/tables.js";
 import { isCallable } from "../backends/queries.js";
 
 export interface Firing {
+  /** The execution's. */
+  id: string;
   triggerId: string;
   source: "schedule" | "manual";
   scheduledAt: Date;
   /** In place of the trigger's own. */
   payload?: string;
   idempotencyKey?: string;
+  /** The only tenant whose trigger may fire. */
+  reach?: string | null;
 }
 
 export type ExecutionRow = Selectable<Tables["executions"]>;
 
 /**
- * Records executions and queues their deliveries, in one statement. Returns the id that each firing was given.
- * None is recorded for a time or a key that has fired before, or for a trigger that is being deleted.
+ * The start of a statement that records executions, as `e`, and queues their deliveries, as `d`. There is none
+ * for a time or a key that has fired before, or for a trigger that is disabled or being deleted. One with
+ * `skipIfPending` fires only if the caller says that it holds its lock: two could each find nothing pending.
  */
-export async function fire(trx: Db, firings: Firing[]): Promise<string[]> {
-  const rows = firings.map((firing) => ({ id: uuid(), ...firing }));
-  await sql`
-    with fired as (
-      select * from json_to_recordset(${JSON.stringify(rows)})
-        as f (id uuid, "triggerId" uuid, source text, "scheduledAt" timestamptz, payload text, "idempotencyKey" text)
-    ), t as (
-      select * from triggers where id = any(${firings.map(({ triggerId }) => triggerId)}) for key share skip locked
-    ), e as (
-      insert into executions
-        (id, trigger_id, tenant_id, trigger_name, run_key, payload, source, scheduled_at, idempotency_key)
-      select f.id, t.id, t.tenant_id, t.name, t.run_key, coalesce(f.payload, t.payload), f.source, f."scheduledAt", f."idempotencyKey"
-      from fired f join t on t.id = f."triggerId" order by t.id, f."idempotencyKey", f.id
-      on conflict do nothing
-      returning id, trigger_id, scheduled_at
-    ), due as (
-      select e.*, b.id as backend_id, b.name, t.skip_if_pending,
-        t.skip_if_pending and e.id <> (select id from e as other where trigger_id = t.id order by id limit 1) as is_repeat
-      from e join t on t.id = e.trigger_id, lateral (
-        select id, name from backends where t.backend_ids = '{}' and tenant_id = t.tenant_id and ${isCallable()}
-        union all
-        select backends.id, name from unnest(t.backend_ids) as pinned (id), lateral (
-          select * from backends where id = pinned.id limit 1
-        ) as backends where tenant_id = t.tenant_id and ${isCallable()}
-      ) as b
-    )
+export const firing = (firings: Firing[], { areLocked }: { areLocked: boolean }) => sql`
+  with t as (
+    select * from triggers where id = any(${firings.map(({ triggerId }) => triggerId)})
+      and enabled and (${areLocked} or not skip_if_pending) for key share skip locked
+  ), e as (
+    insert into executions
+      (id, trigger_id, tenant_id, trigger_name, run_key, payload, source, scheduled_at, idempotency_key)
+    select f.id, t.id, t.tenant_id, t.name, t.run_key, coalesce(f.payload, t.payload), source, "scheduledAt", "idempotencyKey"
+    from t join json_to_recordset(${JSON.stringify(firings)}) as f (
+      id uuid, "triggerId" uuid, source text, "scheduledAt" timestamptz, payload text, "idempotencyKey" text, reach uuid
+    ) on t.id = "triggerId" and t.tenant_id = coalesce(reach, t.tenant_id)
+    order by t.id, "idempotencyKey"
+    on conflict do nothing
+    returning *
+  ), d as (
     insert into deliveries (id, execution_id, backend_id, backend_name, status, attempt_count, next_attempt_at, taken_until)
     -- A version 7 UUID that begins as its execution's does, so that deliveries sort by time too.
-    select (left(id::text, 18) || right(gen_random_uuid()::text, 18))::uuid, id, backend_id, name, 'pending', 0, scheduled_at, null
-    from due
-    where not skip_if_pending or not is_repeat and not exists (
-      select from deliveries d join executions earlier on earlier.id = d.execution_id
-      where d.backend_id = due.backend_id and d.status = 'pending' and earlier.trigger_id = due.trigger_id
-    )`.execute(trx);
-  return rows.map(({ id }) => id);
-}
+    select (left(e.id::text, 18) || right(gen_random_uuid()::text, 18))::uuid, e.id, backends.id, backends.name,
+      'pending', 0, e.scheduled_at, null
+    from e join t on t.id = e.trigger_id, lateral (
+      select * from backends where t.backend_ids = '{}' and tenant_id = t.tenant_id
+      union all
+      select one.* from unnest(t.backend_ids) as pinned, lateral (select * from backends where id = pinned limit 1) as one
+    ) as backends
+    where backends.tenant_id = t.tenant_id and ${isCallable()} ${areLocked ? UNLESS_PENDING : sql``}
+    returning id, execution_id, backend_id, backend_name
+  )`;
+
+const UNLESS_PENDING = sql`and not (t.skip_if_pending and exists (
+  select from deliveries join executions earlier on earlier.id = execution_id
+  where backend_id = backends.id and status = 'pending' and earlier.trigger_id = t.id offset 0
+))`;

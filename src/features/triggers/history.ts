@@ -1,14 +1,14 @@
 import type { Selectable } from "kysely";
 import {
+  type Attempt,
   AttemptSchema,
   type Delivery,
-  DeliverySchema,
   ExecutionSchema,
 } from "../../../gen/manager/v1/execution_pb.js";
 import { groupBy } from "../../core/group-by.js";
 import { deleteSome } from "../../db/delete-some.js";
 import { isAnyOf } from "../../db/filters.js";
-import { fromRow } from "../../db/rows.js";
+import { fromRow, timestampOf } from "../../db/rows.js";
 import type { Db, Tables } from "../../db/tables.js";
 import type { ExecutionRow } from "./fire.js";
 import { payloadValue } from "./payload.js";
@@ -22,47 +22,81 @@ export const OF_EXECUTION = [
   "e.scheduledAt",
 ] as const;
 
-type DeliveryRow = Selectable<Tables["deliveries"]> &
-  Pick<ExecutionRow, "triggerId" | "triggerName" | "tenantId" | "runKey" | "scheduledAt"> & {
-    payload?: string;
-  };
+type DeliveryRow = Selectable<Tables["deliveries"]>;
+type OfExecution = Pick<ExecutionRow, "triggerId" | "triggerName" | "tenantId" | "runKey" | "scheduledAt">;
+
+/** Written out, since one reply may hold thousands. */
+export const toDelivery = (
+  row: Omit<DeliveryRow, "attemptCount" | "takenUntil">,
+  of: OfExecution,
+  attempts: Attempt[] = [],
+): Delivery => ({
+  $typeName: "manager.v1.Delivery",
+  id: row.id,
+  backendId: row.backendId,
+  backendName: row.backendName,
+  status: row.status,
+  nextAttemptAt: row.nextAttemptAt ? timestampOf(row.nextAttemptAt) : undefined,
+  attempts,
+  cancelled: row.cancelled,
+  executionId: row.executionId,
+  triggerId: of.triggerId,
+  triggerName: of.triggerName,
+  tenantId: of.tenantId,
+  scheduledAt: timestampOf(of.scheduledAt),
+  runKey: of.runKey,
+});
+
+export const toExecution = (row: ExecutionRow, deliveries: Delivery[]) =>
+  fromRow(ExecutionSchema, {
+    ...row,
+    payload: payloadValue(row.payload),
+    deliveries,
+    status: statusOf(deliveries),
+  });
 
 /** Executions as messages, with their deliveries and attempts. */
 export async function withDeliveries(db: Db, executions: ExecutionRow[]) {
-  const byId = new Map(executions.map((row) => [row.id, row]));
+  const ids = executions.map(({ id }) => id);
   const rows = await db
     .selectFrom("deliveries")
     .selectAll()
-    .where(isAnyOf("executionId", [...byId.keys()]))
+    .where(isAnyOf("executionId", ids))
     .orderBy("backendId")
     .execute();
-  const all = rows.map((row) => ({
-    ...(byId.get(row.executionId) as ExecutionRow),
-    ...row,
-    payload: undefined,
-  }));
-  const byExecution = groupBy(await toDeliveries(db, all), ({ executionId }) => executionId);
-  return executions.map((row) => {
-    const deliveries = byExecution.get(row.id) ?? [];
-    const payload = payloadValue(row.payload);
-    return fromRow(ExecutionSchema, { ...row, payload, deliveries, status: statusOf(deliveries) });
-  });
+  const attemptsOf = await loadAttempts(db, rows);
+  const byExecution = groupBy(rows, ({ executionId }) => executionId);
+  return executions.map((execution) =>
+    toExecution(
+      execution,
+      (byExecution.get(execution.id) ?? []).map((row) => toDelivery(row, execution, attemptsOf(row))),
+    ),
+  );
 }
 
-/** Deliveries as messages, with their attempts. */
-export async function toDeliveries(db: Db, deliveries: DeliveryRow[]): Promise<Delivery[]> {
+/** Deliveries as messages, with their attempts, and with the payload if it was selected. */
+export async function withAttempts(db: Db, rows: (DeliveryRow & OfExecution & { payload?: string })[]) {
+  const attemptsOf = await loadAttempts(db, rows);
+  return rows.map((row) => ({
+    ...toDelivery(row, row, attemptsOf(row)),
+    payload: row.payload === undefined ? undefined : payloadValue(row.payload),
+  }));
+}
+
+async function loadAttempts(db: Db, deliveries: DeliveryRow[]) {
   const ids = deliveries.filter(({ attemptCount }) => attemptCount > 0).map(({ id }) => id);
-  const query = db.selectFrom("attempts").selectAll().where(isAnyOf("deliveryId", ids)).orderBy("number");
-  const byDelivery = groupBy(ids.length > 0 ? await query.execute() : [], ({ deliveryId }) => deliveryId);
-  return deliveries.map((row) => {
-    // An attempt recorded between the two reads would contradict the delivery's status.
-    const attempts = (byDelivery.get(row.id) ?? []).filter(({ number }) => number <= row.attemptCount);
-    return fromRow(DeliverySchema, {
-      ...row,
-      payload: row.payload === undefined ? null : payloadValue(row.payload),
-      attempts: attempts.map((attempt) => fromRow(AttemptSchema, attempt)),
-    });
-  });
+  const rows = await db
+    .selectFrom("attempts")
+    .selectAll()
+    .where(isAnyOf("deliveryId", ids))
+    .orderBy("number")
+    .execute();
+  const byDelivery = groupBy(rows, ({ deliveryId }) => deliveryId);
+  // An attempt recorded between the two reads would contradict the delivery's status.
+  return ({ id, attemptCount }: DeliveryRow) =>
+    (byDelivery.get(id) ?? [])
+      .filter(({ number }) => number <= attemptCount)
+      .map((row) => fromRow(AttemptSchema, row));
 }
 
 const statusOf = (deliveries: Delivery[]) =>

@@ -1,11 +1,12 @@
 import { sql } from "kysely";
 import type { Logger } from "pino";
+import { v7 as uuid } from "uuid";
 import { fromNow, MINUTE } from "../../core/duration.js";
 import { hasReason } from "../../core/errors.js";
 import { type Loop, repeat } from "../../core/repeat.js";
 import { isAnyOf } from "../../db/filters.js";
 import type { Db } from "../../db/tables.js";
-import { fire } from "./fire.js";
+import { firing } from "./fire.js";
 import type { TriggerRow } from "./queries.js";
 import { nextRun } from "./schedule.js";
 
@@ -46,10 +47,13 @@ export function startScheduler({ db, onQueued, log }: { db: Db; onQueued(): void
       }
     });
     await reschedule(trx, moves);
-    await fire(
-      trx,
-      good.map(({ id, nextRunAt }) => ({ triggerId: id, source: "schedule", scheduledAt: nextRunAt })),
-    );
+    const firings = good.map(({ id, nextRunAt }) => ({
+      id: uuid(),
+      triggerId: id,
+      source: "schedule" as const,
+      scheduledAt: nextRunAt,
+    }));
+    await sql`${firing(firings, { areLocked: true })} select`.execute(trx);
   }
 
   return repeat({ name: "scheduler", pauseMs: untilNextHalfSecond, log }, async () => {

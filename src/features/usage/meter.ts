@@ -1,5 +1,6 @@
 import { sql } from "kysely";
 import type { Logger } from "pino";
+import type { Machine } from "../../auth/caller.js";
 import { HOUR } from "../../core/duration.js";
 import { repeat } from "../../core/repeat.js";
 import type { Counts, Db } from "../../db/tables.js";
@@ -15,6 +16,8 @@ interface Tally extends Counts {
   id: string | null;
   tenant: string;
   hour: number;
+  /** False once it is on its way to the database. */
+  isOpen: boolean;
 }
 
 export type UsageMeter = ReturnType<typeof startUsageMeter>;
@@ -23,16 +26,19 @@ export type UsageMeter = ReturnType<typeof startUsageMeter>;
 export function startUsageMeter(db: Db, log: Logger) {
   let hour = 0;
   let tallies = new Map<string, Tally>();
-  let unwritten: Tally[] = [];
+  const unwritten: Tally[] = [];
   const stats = { unattributed: 0 };
 
   function close(): void {
-    unwritten = unwritten.concat([...tallies.values()]);
+    for (const tally of tallies.values()) {
+      tally.isOpen = false;
+      unwritten.push(tally);
+    }
     tallies = new Map();
   }
 
   function open(key: string, id: string | null, tenant: string): Tally {
-    const tally = { id, tenant, hour, admitted: 0, limited: 0, refused: 0 };
+    const tally = { id, tenant, hour, isOpen: true, admitted: 0, limited: 0, refused: 0 };
     if (tallies.set(key, tally).size === PLENTY) loop.wake();
     return tally;
   }
@@ -52,22 +58,29 @@ export function startUsageMeter(db: Db, log: Logger) {
     await writeClosed();
   }
 
-  const loop = repeat({ name: "usage", pauseMs: 3000, log }, flush);
+  const loop = repeat({ name: "usage", pauseMs: 4500, log }, flush);
   return {
     stats,
 
-    count({ id, tenantId }: { id: string; tenantId: string }, outcome: keyof Counts, count = 1): void {
+    count(
+      caller: Pick<Machine, "id" | "tenantId"> & Partial<Pick<Machine, "tally">>,
+      outcome: keyof Counts,
+      count = 1,
+    ): void {
       const now = Math.floor(Date.now() / HOUR);
       if (now !== hour) {
         close();
         hour = now;
       }
-      let tally = tallies.get(id);
-      if (!tally && tallies.size + unwritten.length >= MAX_CALLERS) {
+      const { id, tenantId } = caller;
+      let tally = caller.tally?.isOpen ? caller.tally : tallies.get(id);
+      if (tally || tallies.size + unwritten.length < MAX_CALLERS) {
+        tally = caller.tally = tally ?? open(id, id, tenantId);
+      } else {
         stats.unattributed += count;
         tally = tallies.get(tenantId) ?? open(tenantId, null, tenantId);
       }
-      (tally ?? open(id, id, tenantId))[outcome] += count;
+      tally[outcome] += count;
     },
 
     async stop(): Promise<void> {

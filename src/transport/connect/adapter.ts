@@ -17,6 +17,7 @@ import {
 import type { Json } from "../../api/decode-json.js";
 import { MAX_BODY_BYTES } from "../../api/limits.js";
 import { invalid } from "../../core/errors.js";
+import { endTimeLimit } from "../../core/time-limit.js";
 import type { Protocol } from "../call.js";
 import { type Endpoint, type Exchange, isStream } from "../http/exchange.js";
 import { startDeadline, timeoutOf } from "./deadline.js";
@@ -67,7 +68,7 @@ export function connectAdapter(register: (adapter: Adapter) => void): Map<string
             const timer = startDeadline(exchange, timeoutOf(exchange.request, format.framed), reject);
             served.call = run(read, protocolName as Protocol, exchange)
               .then(resolve, reject)
-              .then(() => clearTimeout(timer));
+              .then(() => endTimeLimit(timer));
           });
         } catch (thrown) {
           throw thrown instanceof ConnectError ? thrown : toConnectError(thrown);

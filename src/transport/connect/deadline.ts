@@ -1,4 +1,5 @@
 import { deadlineExceeded } from "../../core/errors.js";
+import { startTimeLimit } from "../../core/time-limit.js";
 import type { Exchange, Request } from "../http/exchange.js";
 
 /** A timer for longer than this would fire at once. It is 24 days, and so as good as no deadline. */
@@ -16,13 +17,13 @@ export function timeoutOf({ headers }: Request, isGrpc: boolean): number {
 }
 
 /**
- * Calls `fail` when the deadline passes, unless the timer is cleared first. A handler that has not
+ * Calls `fail` when the deadline passes, unless the limit is ended first. A handler that has not
  * begun by then never does, and one that has is left to finish.
  */
 export function startDeadline(exchange: Exchange, timeoutMs: number, fail: (error: Error) => void) {
   if (!Number.isFinite(timeoutMs)) return undefined;
-  return setTimeout(() => {
+  return startTimeLimit(timeoutMs, () => {
     exchange.isLate = true;
     fail(deadlineExceeded());
-  }, timeoutMs);
+  });
 }

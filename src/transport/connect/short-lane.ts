@@ -3,6 +3,7 @@ import { codeToHttpStatus, errorToJsonBytes } from "@connectrpc/connect/protocol
 import { setTrailerStatus } from "@connectrpc/connect/protocol-grpc";
 import type { Json } from "../../api/decode-json.js";
 import type { Rpc } from "../../api/rpcs.js";
+import { endTimeLimit } from "../../core/time-limit.js";
 import type { CallPath, Protocol } from "../call.js";
 import { type Endpoint, type Exchange, isStream, type Request, send } from "../http/exchange.js";
 import { COMPRESS_MIN_BYTES, COMPRESSIONS } from "./adapter.js";
@@ -86,7 +87,7 @@ export function shortLane(rpc: Rpc, calls: CallPath, adapter: Endpoint): Endpoin
       if (!exchange.isLate) lane.fail(exchange, thrown);
       return;
     } finally {
-      clearTimeout(timer);
+      endTimeLimit(timer);
     }
     if (!exchange.isLate) return lane.succeed(exchange, encodeBinary(rpc.method.output, reply));
   }

@@ -1,5 +1,6 @@
 import { brotliDecompressSync, gunzipSync, inflateSync } from "node:zlib";
 import { ApiError, invalid } from "../../core/errors.js";
+import { endTimeLimit, startTimeLimit } from "../../core/time-limit.js";
 import type { Request } from "./exchange.js";
 
 export const READ_TIMEOUT_MS = 10_000;
@@ -30,13 +31,13 @@ export function readBody(request: Request, limit: number): Promise<Buffer> {
     function finish() {
       chunks = undefined;
       unfinishedBytes -= size;
-      clearTimeout(timer);
+      endTimeLimit(timer);
     }
     function fail(error: ApiError) {
       finish();
       reject(error);
     }
-    const timer = setTimeout(() => fail(tooSlow()), READ_TIMEOUT_MS);
+    const timer = startTimeLimit(READ_TIMEOUT_MS, () => fail(tooSlow()));
 
     request.on("data", (chunk: Buffer) => {
       if (!chunks) return;

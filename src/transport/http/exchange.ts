@@ -1,5 +1,5 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
-import type { ServerHttp2Stream } from "node:http2";
+import { type ServerHttp2Stream, sensitiveHeaders } from "node:http2";
 import type { ApiError } from "../../core/errors.js";
 
 /** On HTTP/2 the stream is both the request and the response. Node's objects for those cost a third of a call. */
@@ -36,6 +36,9 @@ function flush(): void {
   for (const [response, body] of unsent.splice(0)) response.end(body);
 }
 
+/** An id is never sent twice, and would push the headers that are out of HTTP/2's compression table. */
+const NEVER_INDEXED = { [sensitiveHeaders]: ["x-request-id"] };
+
 /** Takes over `headers`. Only HTTP/2 can carry `trailers`. */
 export function send(
   { response, id, headers: ofCall }: Exchange,
@@ -55,7 +58,7 @@ export function send(
   }
   // Answering a stream that the client has reset would throw.
   if (response.closed || response.destroyed) return;
-  headers[":status"] = status;
+  Object.assign(headers, NEVER_INDEXED)[":status"] = status;
   response.respond(headers, { waitForTrailers: trailers !== undefined });
   if (trailers) response.on("wantTrailers", () => response.sendTrailers(trailers));
   // The reply to HEAD has ended with its headers.

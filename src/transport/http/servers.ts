@@ -2,6 +2,7 @@ import http from "node:http";
 import http2 from "node:http2";
 import type { Duplex } from "node:stream";
 import { ApiError, invalid } from "../../core/errors.js";
+import { inTurns } from "../../core/in-turns.js";
 import { READ_TIMEOUT_MS, tooSlow } from "./body.js";
 import { errorBody, type Request, type Response, type Stream } from "./exchange.js";
 
@@ -27,6 +28,7 @@ export function createHttp2(handle: (request: Request, response: Response) => vo
   const settings = { maxConcurrentStreams: 256, maxHeaderListSize: MAX_HEADER_BYTES };
   const open = new Set<Stream>();
   const answered = new WeakSet<Stream>();
+  const handleInTurn = inTurns((stream: Stream) => handle(stream, stream));
   let isSweeping = false;
 
   function sweep() {
@@ -43,6 +45,8 @@ export function createHttp2(handle: (request: Request, response: Response) => vo
 
   function forget(this: Stream) {
     open.delete(this);
+    // Node's table of streams takes each into the old generation, with all that its listeners hold.
+    this.removeAllListeners().on("error", ignore);
   }
 
   function accept(stream: Stream, headers: http2.IncomingHttpHeaders, _flags: number, rawHeaders: string[]) {
@@ -54,7 +58,7 @@ export function createHttp2(handle: (request: Request, response: Response) => vo
     if (!isSweeping) setTimeout(sweep, 1000).unref();
     isSweeping = true;
     if (headers.expect === "100-continue" && !stream.closed) stream.additionalHeaders({ ":status": 100 });
-    handle(stream, stream);
+    handleInTurn(stream);
   }
   return http2.createServer({ settings }).on("stream" as string, accept);
 }

@@ -36,14 +36,18 @@ export function createLanes() {
   return {
     stats,
 
-    /** How many more deliveries each backend could soon be sent. */
-    room() {
+    /** How many more deliveries each backend could soon be sent, up to its `share`. */
+    room(share = AHEAD) {
       const byBackend: Record<string, number> = {};
       for (const [id, { active, waiting, hasFilled, isQuick, movedAt }] of lanes) {
         if (active === 0 && performance.now() - movedAt > PATIENCE_MS) lanes.delete(id);
-        else byBackend[id] = Math.max(0, (hasFilled && isQuick ? AHEAD : slots()) - active - waiting.size);
+        else
+          byBackend[id] = Math.max(
+            0,
+            Math.min(share, (hasFilled && isQuick ? AHEAD : slots()) - active - waiting.size),
+          );
       }
-      return { usual: slots(), byBackend };
+      return { usual: Math.min(share, slots()), byBackend };
     },
 
     /** Runs an attempt in its backend's lane. Undefined if the lane stayed full. */

@@ -7,6 +7,7 @@ import type { Store } from "../../../db/store.js";
 import { type Callback, withBodies } from "./callbacks.js";
 import { createLanes } from "./lanes.js";
 import { logNews } from "./news.js";
+import { createPace, GATHER_MS } from "./pace.js";
 import { FIRST_BACKEND, giveAllBack, giveBack, take } from "./queue.js";
 import { retryDelay } from "./retry.js";
 import type { Sender } from "./sender.js";
@@ -22,19 +23,27 @@ interface Options {
   store: Store;
   sender: Sender;
   retrySchedule: number[];
+  /** How many checks the server has answered from its cache so far. */
+  countChecks(): number;
   /** Told each attempt's result, and how long after its due time it began. */
   onAttempt(result: "succeeded" | "retrying" | "failed", lagMs: number): void;
   log: Logger;
 }
 
 /** Takes deliveries in batches, going round the backends, and attempts each on its own. */
-export function startWorker({ store, sender, retrySchedule, onAttempt, log }: Options): Loop {
+export function startWorker({ store, sender, retrySchedule, countChecks, onAttempt, log }: Options): Loop {
   const { db } = store;
   const lanes = createLanes();
   const held = new Set<Promise<void>>();
-  const record = batched(async (batch: Settlement[]) => logNews(log, await settle(db, batch)));
+  const record = batched(async (batch: Settlement[]) => logNews(log, await settle(db, batch)), {
+    maxSize: 1000,
+    gatherMs: GATHER_MS,
+  });
+  const pace = createPace(countChecks);
   const putBack = batched((ids: string[]) => giveBack(db, ids));
-  let after = FIRST_BACKEND;
+  /** Each backend's share is what lets one take reach all those of the last round, and any newcomer. */
+  let round = { after: FIRST_BACKEND, backends: 0, share: BATCH };
+  let hasBacklog = false;
   let mayHoldStale = !store.shared;
   let cutOff = false;
 
@@ -76,17 +85,28 @@ export function startWorker({ store, sender, retrySchedule, onAttempt, log }: Op
     mayHoldStale = false;
     if (held.size + BATCH > MAX_HELD) return false;
 
+    await pace(hasBacklog);
+    const { after, share } = round;
     const taken = await take(db, {
       after,
       limit: BATCH,
-      room: lanes.room(),
+      room: lanes.room(share),
       forMs: sender.timeoutMs + SLACK_MS,
     });
     if (taken.length > 0) for (const callback of await withBodies(db, taken)) start(callback);
-    const wasMidRound = after !== FIRST_BACKEND;
-    const last = taken.map(({ backendId }) => backendId).sort()[BATCH - 1];
-    after = last ?? FIRST_BACKEND;
-    return wasMidRound || taken.length === BATCH;
+
+    const ids = [...new Set(taken.map(({ backendId }) => backendId))].sort();
+    const backends = round.backends + ids.length;
+    hasBacklog = taken.length >= BATCH / 4;
+    round =
+      taken.length === BATCH
+        ? { after: ids.at(-1) ?? after, backends, share }
+        : {
+            after: FIRST_BACKEND,
+            backends: 0,
+            share: Math.max(1, Math.floor((BATCH - 1) / Math.max(1, backends))),
+          };
+    return hasBacklog || after !== FIRST_BACKEND;
   });
 
   return {

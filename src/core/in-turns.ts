@@ -1,0 +1,23 @@
+const PER_TURN = 8;
+
+/**
+ * Handles a burst a few items to each turn of the event loop. HTTP/2 writes between turns, so the
+ * client reads the first replies while the rest are being made, where otherwise each would wait for the other.
+ */
+export function inTurns<Item>(handle: (item: Item) => void): (item: Item) => void {
+  const waiting: Item[] = [];
+  let handled = 0;
+
+  function nextTurn(): void {
+    const some = waiting.splice(0, Math.max(PER_TURN, waiting.length >> 2));
+    handled = some.length;
+    if (handled > 0) setImmediate(nextTurn);
+    for (const item of some) handle(item);
+  }
+
+  return (item) => {
+    if (handled >= PER_TURN) return void waiting.push(item);
+    if (handled++ === 0) setImmediate(nextTurn);
+    handle(item);
+  };
+}
