@@ -18,19 +18,23 @@ const ON_ONE_STORE = [
   "test/{docs,auth/passwords,features/backends/encryption,transport/console,transport/protocols,transport/grpc-lanes}.test.js",
 ];
 
+/** From the embedded store, these restart it again and again, as the faults do. */
+const BACKUPS = "test/features/backup/*.test.js";
+
 export default defineConfig({
   test: {
     globalSetup: "test/support/global-setup.js",
     maxWorkers: 4,
     projects: [
-      project("unit", { include: ["test/**/*.unit.test.js"] }),
+      project("unit", { include: ["test/**/*.unit.test.js"], isolate: false }),
       project("embedded", {
         ...api,
-        exclude: [...api.exclude, ...ON_ONE_STORE],
+        exclude: [...api.exclude, ...ON_ONE_STORE, BACKUPS],
         provide: { store: "embedded" },
       }),
       project("postgres", { ...api, provide: { store: "postgres" } }),
       project("faults", { include: ["test/{db,faults}/*.test.js"], provide: { store: "postgres" } }),
+      project("faults-embedded", { include: [BACKUPS], provide: { store: "embedded" } }),
       project("console", { include: ["test/console/*.test.js"], provide: { store: "postgres" } }),
       project("interop", { include: ["test/interop/*.test.js"], provide: { store: "postgres" } }),
     ],

@@ -14,16 +14,21 @@ import { type Target, targetOf, withExistingStore, withStore } from "./direct.js
 import { print, printJson, tell } from "./output.js";
 import { startProgress } from "./progress.js";
 
+/** A small backup says nothing on standard error, however slow the machine. */
+const QUIET_ROWS = 10_000;
+
 type Counts = Record<string, number>;
 
 /** Reads a backup, counting each table's rows and showing progress. */
 async function* counted(source: Readable, name: string, doing: string, counts: Counts) {
   const progress = startProgress();
+  let total = 0;
   try {
     for await (const entry of readBackup(source, name)) {
       if ("table" in entry) {
         counts[entry.table] = (counts[entry.table] ?? 0) + entry.rows.length;
-        progress.show(`${doing} ${entry.table}: ${counts[entry.table]} rows`);
+        total += entry.rows.length;
+        if (total > QUIET_ROWS) progress.show(`${doing}: ${total} rows`);
       }
       yield entry;
     }

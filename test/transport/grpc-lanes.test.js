@@ -37,7 +37,7 @@ async function outcome(stream) {
     once(stream, "trailers"),
     once(stream, "end"),
   ]);
-  const { date: _, "grpc-encoding": encoding, ...headers } = response;
+  const { date: _, "grpc-encoding": encoding, ...headers } = Object.fromEntries(Object.entries(response));
   const body = Buffer.concat(chunks);
   const message = body[0] === 1 ? { encoding, bytes: gunzipSync(body.subarray(5)) } : body;
   stream.close();

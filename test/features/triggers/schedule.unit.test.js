@@ -1,4 +1,7 @@
+import { fromJson, toJson } from "@bufbuild/protobuf";
 import { expect, test } from "vitest";
+import { CallbackSchema } from "../../../gen/manager/v1/callback_pb.js";
+import { bodyOf } from "../../../src/features/triggers/delivery/callbacks.js";
 import { createLanes } from "../../../src/features/triggers/delivery/lanes.js";
 import { retryDelay } from "../../../src/features/triggers/delivery/retry.js";
 import { nextRun } from "../../../src/features/triggers/schedule.js";
@@ -43,4 +46,19 @@ test("however many backends hang, another still gets a slot", async () => {
   expect(await lanes.run("healthy", async () => "sent")).toBe("sent");
   expect(lanes.room().byBackend["hung 0"]).toBe(0);
   expect(await lanes.run("hung 0", async () => "sent")).toBeUndefined();
+});
+
+test("a callback's body is the message Callback", () => {
+  const execution = {
+    id: "e",
+    triggerId: "t",
+    triggerName: 'a "name"\n',
+    runKey: "",
+    tenantId: "n",
+    payload: '{"a":[null,1e-7]}',
+    scheduledAt: new Date("2030-01-31T09:00:00Z"),
+    createdAt: new Date("2030-01-31T09:00:00.120Z"),
+  };
+  const json = JSON.parse(bodyOf(execution));
+  expect(toJson(CallbackSchema, fromJson(CallbackSchema, json), { alwaysEmitImplicit: true })).toEqual(json);
 });
