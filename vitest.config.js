@@ -7,9 +7,11 @@ const limits = {
   expect: { poll: { timeout: 60_000, interval: 25 } },
 };
 const project = (name, test) => ({ test: { name, ...limits, ...test } });
+/** These restart servers again and again, as the faults do. */
+const BACKUPS = "test/features/backup/*.test.js";
 const api = {
   include: ["test/**/*.test.js"],
-  exclude: ["**/*.unit.test.js", "test/{db,faults,interop,bench,console}/**"],
+  exclude: ["**/*.unit.test.js", "test/{db,faults,interop,bench,console}/**", BACKUPS],
 };
 
 /** These start many processes, to test what does not depend on the store. */
@@ -17,9 +19,6 @@ const ON_ONE_STORE = [
   "test/{cli,client,server}/**",
   "test/{docs,auth/passwords,features/backends/encryption,transport/console,transport/protocols,transport/grpc-lanes}.test.js",
 ];
-
-/** From the embedded store, these restart it again and again, as the faults do. */
-const BACKUPS = "test/features/backup/*.test.js";
 
 export default defineConfig({
   test: {
@@ -29,11 +28,11 @@ export default defineConfig({
       project("unit", { include: ["test/**/*.unit.test.js"], isolate: false }),
       project("embedded", {
         ...api,
-        exclude: [...api.exclude, ...ON_ONE_STORE, BACKUPS],
+        exclude: [...api.exclude, ...ON_ONE_STORE],
         provide: { store: "embedded" },
       }),
       project("postgres", { ...api, provide: { store: "postgres" } }),
-      project("faults", { include: ["test/{db,faults}/*.test.js"], provide: { store: "postgres" } }),
+      project("faults", { include: ["test/{db,faults}/*.test.js", BACKUPS], provide: { store: "postgres" } }),
       project("faults-embedded", { include: [BACKUPS], provide: { store: "embedded" } }),
       project("console", { include: ["test/console/*.test.js"], provide: { store: "postgres" } }),
       project("interop", { include: ["test/interop/*.test.js"], provide: { store: "postgres" } }),

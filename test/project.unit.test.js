@@ -44,7 +44,9 @@ test("the docs list every setting with its default", () => {
 test("the docs' links lead somewhere", () => {
   const pages = ["README.md", ...readdirSync(join(ROOT, "docs")).map((page) => `docs/${page}`)];
   const anchorsOf = (page) =>
-    [...readDoc(page).matchAll(/^#+ (.*)/gm)].map(([, title]) => title.toLowerCase().replaceAll(" ", "-"));
+    [...readDoc(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title.toLowerCase().replace(/[:?]/g, "").replaceAll(" ", "-"),
+    );
   for (const page of pages) {
     for (const [link, file, anchor] of readDoc(page).matchAll(/\]\(([\w./-]*)(?:#([\w-]+))?\)/g)) {
       const target = file ? relative(ROOT, join(ROOT, dirname(page), file)) : page;

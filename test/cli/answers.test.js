@@ -75,6 +75,9 @@ describe.concurrent("the CLI", () => {
     expect((await manager("delivery list --status failed --trigger yearly")).stdout).toMatch(
       / yearly .* failed .* cancelled\n$/,
     );
+    expect(
+      JSON.parse((await manager(`delivery list --own --json --token ${user.token}`)).stdout),
+    ).toMatchObject([{ payload: {} }]);
     expect((await manager("delivery retry --since 1h --include-cancelled")).stdout).toBe("retried  1\n");
     expect((await manager(`backend update ${backend.name} --callback-token`, "secret\n")).stdout).toMatch(
       /hasCallbackToken +true/,

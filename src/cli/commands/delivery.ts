@@ -15,6 +15,7 @@ interface Flags extends Period {
   trigger?: string;
   status?: string;
   limit?: number;
+  own?: boolean;
   includeCancelled?: boolean;
 }
 
@@ -58,11 +59,16 @@ export function addDelivery(program: Command): void {
         "failed",
       ]),
     )
+    .option("--own", "with a machine user's token, those to its own backends")
     .option("--limit <count>", "how many deliveries", countOf, 50)
     .action(
       remote(async (session, flags: Flags) => {
         const filters = { ...(await filtersOf(session, flags)), status: flags.status };
-        const list = (page: object) => session.client.deliveries.listDeliveries({ ...page, ...filters });
+        const list = (page: object): Promise<{ deliveries: Delivery[]; nextPageToken: string }> =>
+          session.client.deliveries[flags.own ? "listOwnDeliveries" : "listDeliveries"]({
+            ...page,
+            ...filters,
+          });
         const deliveries = await allPages("deliveries", list, flags.limit);
         if (session.output.asJson) return session.output.list(DeliverySchema, deliveries, []);
         const columns = ["scheduledAt", "delivery", "trigger", "backend", "status", "attempts", "lastResult"];
