@@ -92,7 +92,10 @@ export function addCredentialCommands(user: Command): void {
     .action(
       remote(async ({ output, find }, which: string) => {
         const columns = ["id", "kind", "name", "tokenPrefix", "expiresAt", "lastUsedAt"];
-        output.list(CredentialSchema, await find.credentialsOf(await find.machineUser(which)), columns);
+        const all = await find.credentialsOf(await find.machineUser(which));
+        // The table has one column for the expiry, so it shows the one that applies.
+        const shown = all.map((each) => ({ ...each, expiresAt: each.effectiveExpiresAt ?? each.expiresAt }));
+        output.list(CredentialSchema, output.asJson ? all : shown, columns);
       }),
     );
 

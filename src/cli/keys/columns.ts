@@ -69,5 +69,7 @@ export function toKey({ values, problem }: Row, ignored: string[]): KeyToImport 
 /** Also takes a day, PostgreSQL's form, and seconds or milliseconds since 1970. */
 function timeText(text: string): string {
   if (/^\d{10}(\d{3})?$/.test(text)) return new Date(Number(text.padEnd(13, "0"))).toISOString();
-  return text.replace(/^\d{4}-\d\d-\d\d$/, "$&T00:00:00Z").replace(/(:\d\d(\.\d+)?[+-]\d\d)$/, "$1:00");
+  return text
+    .replace(/^\d{4}-\d\d-\d\d$/, "$&T00:00:00Z")
+    .replace(/(:\d\d(?:\.\d+)?[+-]\d\d)(\d\d)?$/, (_, time, minutes = "00") => `${time}:${minutes}`);
 }
