@@ -1,8 +1,9 @@
-import { type DescMessage, fromBinary, type Message } from "@bufbuild/protobuf";
+import type { DescMessage, Message } from "@bufbuild/protobuf";
 import { decodeJson, parseJsonObject } from "../../api/decode-json.js";
 import { invalid } from "../../core/errors.js";
 import { decompress, readBody } from "../http/body.js";
 import type { Request } from "../http/exchange.js";
+import { decodeBinary } from "./decode-binary.js";
 
 const FRAME_HEADER_BYTES = 5;
 
@@ -27,7 +28,7 @@ export async function readMessage(
   const bytes = framed ? unframe(body, request.headers["grpc-encoding"]?.toString(), maxBytes) : body;
   if (json) return decodeJson(method.input, parseJsonObject(bytes), lenient);
   try {
-    return fromBinary(method.input, bytes, { readUnknownFields: false });
+    return decodeBinary(method.input, bytes);
   } catch {
     throw invalid(`The request body is not a valid ${method.input.typeName}`);
   }
