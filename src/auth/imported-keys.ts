@@ -8,6 +8,8 @@ export const IMPORT_MARK = "00000000-0000-0000-0000-000000000001";
 const CHARACTERS = 6;
 const bitOf = (hash: string) => Buffer.from(hash.slice(0, CHARACTERS), "base64url").readUInt32BE() >>> 5;
 
+export type ImportedKeys = ReturnType<typeof createImportedKeys>;
+
 /**
  * Tells which text may be an imported key. Such a key has no checksum, so without this any text would cost a
  * query. It keeps a bit for each key's hash, in 16 MB, and reads the keys when first asked after a change.

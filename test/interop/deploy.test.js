@@ -1,6 +1,6 @@
 import { cpSync, mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
-import { lint } from "dockerfile-utils";
+import { validate } from "dockerfile-utils";
 import { expect, test } from "vitest";
 import { parse } from "yaml";
 import { definitions } from "../../src/server/settings.js";
@@ -50,7 +50,7 @@ async function buildImage(root) {
 test("the Dockerfile lints, and its steps give a server that passes its health check", {
   timeout: 600_000,
 }, async () => {
-  expect(lint(dockerfile)).toEqual([]);
+  expect(validate(dockerfile)).toEqual([]);
   const root = await tempDir();
   const image = await buildImage(root);
   await outputOf("rm", ["-r", join(root, "build")]);

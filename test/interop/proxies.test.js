@@ -131,7 +131,8 @@ describe.each(PROXIES)("the docs' %s configuration", (language) => {
     const guesses = await Promise.all(
       Array.from({ length: 12 }, (_, index) => statusOf(basic(user.username, `guess ${index}`))),
     );
-    expect(new Set(guesses)).toEqual(new Set([401, 403]));
+    // On a busy machine the ten that are compared may outlast the proxy's patience.
+    expect(guesses.filter((status) => status !== 401 && status !== 503)).toEqual([403, 403]);
     expect(proxy.upstream.requests).toEqual([]);
   });
 

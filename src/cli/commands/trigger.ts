@@ -1,16 +1,10 @@
-import { type Timestamp, timestampDate } from "@bufbuild/protobuf/wkt";
 import type { Command } from "commander";
-import {
-  PreviewScheduleResponseSchema,
-  type Trigger,
-  TriggerSchema,
-} from "../../../gen/manager/v1/trigger_pb.js";
-import { formatTime } from "../../core/timestamp.js";
-import { collect, countFor, maskOf, PAYLOAD, payloadOf, timeOf } from "../arguments.js";
-import { print, tell } from "../output.js";
+import { TriggerSchema } from "../../../gen/manager/v1/trigger_pb.js";
+import { collect, countFor, maskOf, PAYLOAD, payloadOf } from "../arguments.js";
 import { allPages } from "../pages.js";
 import { remote, type Session } from "../session.js";
 import { addExecutionCommands } from "./execution.js";
+import { addPreview, showWithRuns, TIME_ZONE } from "./schedule.js";
 
 interface Flags {
   name?: string;
@@ -23,24 +17,6 @@ interface Flags {
   enabled?: boolean;
   maxAttempts?: number;
   skipIfPending?: boolean;
-}
-
-const TIME_ZONE = ["--time-zone <zone>", "the IANA time zone of the schedule (default: UTC)"] as const;
-
-/** Each run in UTC, and by the schedule's own clock. */
-const describeRuns = (runs: Timestamp[], timeZone = "UTC") =>
-  runs.map(timestampDate).map((run) => {
-    const local = run.toLocaleString("en-GB", { timeZone, dateStyle: "full", timeStyle: "long" });
-    return `${formatTime(run)}  ${local}`;
-  });
-
-async function show({ client, output }: Session, trigger: Trigger | undefined): Promise<void> {
-  output.one(TriggerSchema, trigger);
-  if (!trigger?.nextRunAt || output.asJson) return;
-  const { cron, timeZone } = trigger;
-  // The change is made, whether or not this server can preview it.
-  const preview = await client.triggers.previewSchedule({ cron, timeZone, count: 3 }).catch(() => undefined);
-  if (preview) tell(["\nNext runs:", ...describeRuns(preview.runs, timeZone)].join("\n  "));
 }
 
 const withFields = (command: Command) =>
@@ -79,7 +55,7 @@ async function update(session: Session, which: string, flags: Flags) {
     skip_if_pending: skipIfPending,
   });
   const request = { id: await session.find.trigger(which), updateMask, ...(await fieldsOf(session, flags)) };
-  await show(session, (await session.client.triggers.updateTrigger(request)).trigger);
+  await showWithRuns(session, (await session.client.triggers.updateTrigger(request)).trigger);
 }
 
 export function addTrigger(program: Command): void {
@@ -94,7 +70,7 @@ export function addTrigger(program: Command): void {
           name,
           tenantId: await session.find.currentTenant(),
         };
-        await show(session, (await session.client.triggers.createTrigger(request)).trigger);
+        await showWithRuns(session, (await session.client.triggers.createTrigger(request)).trigger);
       }),
     );
 
@@ -146,29 +122,6 @@ export function addTrigger(program: Command): void {
       }),
     );
 
-  trigger
-    .command("preview <schedule>")
-    .description("show when a schedule would fire")
-    .option(...TIME_ZONE)
-    .option("--after <when>", "a time, a day, or a duration from now (default: now)")
-    .option("--count <count>", "how many runs", countFor("--count"), 5)
-    .action(
-      remote(
-        async (
-          { client, output },
-          cron: string,
-          flags: { timeZone?: string; after?: string; count: number },
-        ) => {
-          const reply = await client.triggers.previewSchedule({
-            ...flags,
-            cron,
-            after: timeOf(flags.after, "--after"),
-          });
-          if (output.asJson) output.one(PreviewScheduleResponseSchema, reply);
-          else print(describeRuns(reply.runs, flags.timeZone?.trim() || undefined).join("\n"));
-        },
-      ),
-    );
-
+  addPreview(trigger);
   addExecutionCommands(trigger);
 }
