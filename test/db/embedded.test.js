@@ -30,3 +30,23 @@ test("cached checks go on while a backup holds the store", async () => {
   reader.destroy();
   expect((await server.tenant()).id).toBeDefined();
 });
+
+test("a reader that leaves before its backup has begun does not keep the store", async () => {
+  const server = await startServer(await blank("embedded"));
+  const path = join(server.env.MANAGER_DATA_DIR, "backup.sock");
+  const visit = () =>
+    new Promise((done) =>
+      connect(path)
+        .on("error", () => {})
+        .on("close", done)
+        .end()
+        .resume(),
+    );
+  const { id } = await server.tenant();
+  for (let count = 0; count < 3; count++)
+    await server.trigger(id, {
+      payload: Buffer.from(crypto.getRandomValues(new Uint8Array(45_000))).toString("base64"),
+    });
+  await Promise.all([visit(), visit(), visit()]);
+  expect((await server.tenant()).id).toBeDefined();
+});

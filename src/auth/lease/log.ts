@@ -5,12 +5,6 @@ import type { Db } from "../../db/tables.js";
 /** A replica that falls further behind than this sees a gap, and empties its cache. */
 const LENGTH = 10_000;
 
-/** Makes a transaction's commit wait for the disk, in a database that by default does not. */
-export const durably = (trx: Db) =>
-  sql`select set_config('synchronous_commit', 'on', true) where current_setting('synchronous_commit') = 'off'`.execute(
-    trx,
-  );
-
 /** Returns the entry's number. The counter's row stays locked until commit, so numbers follow commit order with no gaps. */
 export async function append(trx: Db, subject: string): Promise<number> {
   const { rows } = await sql<{ seq: string }>`

@@ -1,17 +1,14 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { sql } from "kysely";
 import type { Db } from "../../db/tables.js";
-import { durably } from "./log.js";
 
 /**
  * Records how far a replica has read the log, and that it holds a lease from now. Returns how many
  * times this database has recorded it, which is lower than expected if the database has gone back in time.
  */
-export const recordLease = (db: Db, id: string, seen: number, leaseMs: number): Promise<number> =>
-  db.transaction().execute(async (trx) => {
-    await durably(trx);
-    // The hundredth more covers clocks that differ in rate. A new row confirms nothing: `seen` may be of another history.
-    const { rows } = await sql<{ beat: string }>`
+export async function recordLease(db: Db, id: string, seen: number, leaseMs: number): Promise<number> {
+  // The hundredth more covers clocks that differ in rate. A new row confirms nothing: `seen` may be of another history.
+  const { rows } = await sql<{ beat: string }>`
       with pruned as (
         delete from replicas where id in (
           select id from replicas where held_until < now() - interval '1 day' and id <> ${id} for update skip locked
@@ -19,9 +16,9 @@ export const recordLease = (db: Db, id: string, seen: number, leaseMs: number): 
       )
       insert into replicas values (${id}, 0, clock_timestamp() + ${leaseMs * 1.01}::float8 * interval '1 ms', 1)
       on conflict (id) do update set seen = ${seen}, held_until = excluded.held_until, beat = replicas.beat + 1
-      returning beat`.execute(trx);
-    return Number(rows[0]?.beat);
-  });
+      returning beat`.execute(db);
+  return Number(rows[0]?.beat);
+}
 
 export const giveBackLease = (db: Db, id: string) => db.deleteFrom("replicas").where("id", "=", id).execute();
 

@@ -6,7 +6,7 @@ import { repeat } from "../../core/repeat.js";
 import type { Store } from "../../db/store.js";
 import type { Db } from "../../db/tables.js";
 import { type Lease, type LogReader, MARGIN_MS, type Revoke, SHORT_LEASE_MS } from "./lease.js";
-import { append, durably, type Reading, readFrom } from "./log.js";
+import { append, type Reading, readFrom } from "./log.js";
 import { giveBackLease, recordLease, untilConfirmed } from "./replicas.js";
 import { createTail } from "./tail.js";
 
@@ -128,7 +128,7 @@ async function revoking<Result>(store: Store, db: Db, work: (trx: Db, revoke: Re
     const result = await db.transaction().execute(async (trx) => {
       const subjects: string[] = [];
       const outcome = await work(trx, (id) => subjects.push(id));
-      if (subjects.length > 0) await durably(trx);
+
       for (const subject of subjects) seq = await append(trx, subject);
       return outcome;
     });

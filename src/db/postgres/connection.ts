@@ -45,7 +45,8 @@ export async function connect(pool: pg.Pool, { statementMs, idleMs }: Limits): P
   function begin(sql: string) {
     const started = send(`${sql === "begin" ? "begin isolation level read committed" : sql};
       set local statement_timeout = ${statementMs}; set local idle_in_transaction_session_timeout = ${idleMs};
-      set local jit = off`);
+      set local jit = off;
+      select set_config('synchronous_commit', 'on', true) where current_setting('synchronous_commit') = 'off'`);
     // The statement that follows reports its failure.
     started.catch(() => {});
     return started;

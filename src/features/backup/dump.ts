@@ -7,11 +7,15 @@ import { BACKED_UP, type Db } from "../../db/tables.js";
 import { type End, FORMAT, FORMAT_VERSION, type Header } from "./format.js";
 
 /** Writes a backup of one moment, however much is written meanwhile. */
-export const dump = (db: Db, destination: Writable): Promise<void> =>
-  db
+export function dump(db: Db, destination: Writable): Promise<void> {
+  const gzip = createGzip();
+  // A pipeline into a stream that has closed cleanly waits for ever, and would keep its transaction.
+  destination.once("close", () => gzip.destroy());
+  return db
     .transaction()
     .setIsolationLevel("repeatable read")
-    .execute((trx) => pipeline(lines(trx), createGzip(), destination));
+    .execute((trx) => pipeline(lines(trx), gzip, destination));
+}
 
 async function* lines(trx: Db): AsyncGenerator<string> {
   const schema = await schemaVersion(trx);

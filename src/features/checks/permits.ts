@@ -1,5 +1,4 @@
 import { sql } from "kysely";
-import { durably } from "../../auth/lease/log.js";
 import type { Db, Int8 } from "../../db/tables.js";
 
 export interface Ask {
@@ -28,10 +27,8 @@ export interface Grant {
  * Takes permits from machine users' windows, and returns once that is on the disk. Time never runs
  * backwards for a row, so a statement that waited for its lock cannot reopen a window that has passed.
  */
-export const takePermits = (db: Db, asks: Ask[]): Promise<Map<string, Grant>> =>
-  db.transaction().execute(async (trx) => {
-    await durably(trx);
-    const { rows } = await sql<Record<keyof Grant, Int8> & { id: string }>`
+export async function takePermits(db: Db, asks: Ask[]): Promise<Map<string, Grant>> {
+  const take = sql<Record<keyof Grant, Int8> & { id: string }>`
       with locked as (
         select ask.*, w.used, w.taken_at, greatest(w.taken_at, date_trunc('milliseconds', now())) as at
         from json_to_recordset(${JSON.stringify(asks)})
@@ -48,11 +45,13 @@ export const takePermits = (db: Db, asks: Ask[]): Promise<Map<string, Grant>> =>
       )
       update rate_windows set used = before + permits, taken_at = at from granted where machine_user_id = id
       returning id, permits, greatest(0, requests - used) as remaining, reset,
-        floor((reset - extract(epoch from clock_timestamp())) * 1000)::bigint as left_ms`.execute(trx);
-    return new Map(
-      rows.map(({ id, permits, remaining, reset, leftMs }) => [
-        id,
-        { permits: +permits, remaining: +remaining, reset: +reset, leftMs: +leftMs },
-      ]),
-    );
-  });
+        floor((reset - extract(epoch from clock_timestamp())) * 1000)::bigint as left_ms`;
+  // In a transaction, so that a take which times out does not commit later and lose its permits.
+  const { rows } = await db.transaction().execute((trx) => take.execute(trx));
+  return new Map(
+    rows.map(({ id, permits, remaining, reset, leftMs }) => [
+      id,
+      { permits: +permits, remaining: +remaining, reset: +reset, leftMs: +leftMs },
+    ]),
+  );
+}
