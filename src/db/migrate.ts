@@ -58,8 +58,8 @@ export async function migrate(trx: Db, target = SCHEMA_VERSION): Promise<void> {
   await sql`set local lock_timeout = '30s'`.execute(trx);
   await lock(trx, "migrate");
   await sql`set local lock_timeout = '1500ms'`.execute(trx);
-  const current = await schemaVersion(trx);
   const home = await findInstallation(trx);
+  const current = home ? await installedVersion(trx) : 0;
   // New tables go beside the others, whatever comes first on the search path.
   if (home) await sql`select set_config('search_path', quote_ident(${home}), true)`.execute(trx);
   await checkFitToMigrate(trx, current < target);
@@ -75,7 +75,10 @@ export async function migrate(trx: Db, target = SCHEMA_VERSION): Promise<void> {
 
 /** The version that the database is at, or 0 if it is blank. Refuses one that this release cannot read. */
 export async function schemaVersion(db: Db): Promise<number> {
-  if (!(await findInstallation(db))) return 0;
+  return (await findInstallation(db)) ? installedVersion(db) : 0;
+}
+
+async function installedVersion(db: Db): Promise<number> {
   const applied = await db.selectFrom("migrations").select("version").execute();
   const current = Math.max(0, ...applied.map(({ version }) => version));
   if (current > SCHEMA_VERSION) {

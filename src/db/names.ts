@@ -17,7 +17,7 @@ export async function hasNamesake(db: Db, table: Table, { id, name, tenantId }: 
   const namesake = await db
     .selectFrom(table)
     .select("id")
-    .where(equalsIfGiven("tenantId", tenantId ?? null))
+    .where(equalsIfGiven("tenantId", tenantId))
     .where(namedIfGiven(name))
     .where("id", "<>", id)
     .executeTakeFirst();

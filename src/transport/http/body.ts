@@ -1,5 +1,5 @@
 import { brotliDecompressSync, gunzipSync, inflateSync } from "node:zlib";
-import { ApiError, invalid } from "../../core/errors.js";
+import { ApiError, invalid, rateLimited } from "../../core/errors.js";
 import { endTimeLimit, startTimeLimit } from "../../core/time-limit.js";
 import type { Request } from "./exchange.js";
 
@@ -63,10 +63,7 @@ export function readBody(request: Request, limit: number): Promise<Buffer> {
   });
 }
 
-const tooMany = () =>
-  new ApiError("RATE_LIMITED", "Too many large requests are arriving at once", {
-    headers: { "retry-after": "1" },
-  });
+const tooMany = () => rateLimited("Too many large requests are arriving at once", 1000);
 
 const brokeOff = () => invalid("The request broke off before its body ended");
 
