@@ -1,19 +1,11 @@
 import { writeFile } from "node:fs/promises";
-import pg from "pg";
 import { describe, expect, test } from "vitest";
 import { nameKey } from "../../src/core/name-key.js";
 import { inSeconds, unique } from "../support/api.js";
-import { HOSTILE, query } from "../support/postgres.js";
+import { HOSTILE, holdLock, query, WAITING_FOR_LOCK } from "../support/postgres.js";
 import { triggerWithReceiver } from "../support/receiver.js";
 import { atEnd, blank, cli, startServer, tempDir } from "../support/servers.js";
 import { until } from "../support/system.js";
-
-async function holdLock(url, table) {
-  const client = new pg.Client(url).on("error", () => {});
-  await client.connect();
-  await client.query(`begin; lock table ${table}`);
-  return () => client.end();
-}
 
 const refusal = (cause) => ({ code: 1, stdout: "", stderr: expect.stringMatching(cause) });
 const start = (env) => cli([], { env: { ...env, PORT: "0" } });
@@ -160,8 +152,7 @@ describe.concurrent("start-up", () => {
     const release = await holdLock(url, "audit_events");
     const replies = await Promise.all([1, 2, 3].map(() => server.admin.send("GET", "/api/audit-events")));
     expect(replies.map(({ status }) => status)).toEqual([503, 503, 503]);
-    const waiting =
-      "select from pg_stat_activity where wait_event_type = 'Lock' and datname = current_database()";
+    const waiting = `select from ${WAITING_FOR_LOCK}`;
     await expect.poll(() => query(url, waiting)).toEqual([]);
     await release();
   });

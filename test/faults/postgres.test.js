@@ -1,8 +1,7 @@
-import pg from "pg";
 import { expect, test } from "vitest";
 import { startLink } from "../support/link.js";
 import { startLoad } from "../support/load.js";
-import { query, startCluster } from "../support/postgres.js";
+import { holdLock, query, startCluster, WAITING_FOR_LOCK } from "../support/postgres.js";
 import { triggerWithReceiver } from "../support/receiver.js";
 import { atEnd, blank, startServer, tempDir } from "../support/servers.js";
 import { until } from "../support/system.js";
@@ -59,19 +58,16 @@ test.concurrent("the link to PostgreSQL stalls under load", async () => {
 test.concurrent("a connection killed in mid-transaction is a 503, and the change goes with its audit event", async () => {
   const server = await startServer();
   const url = server.env.DATABASE_URL;
-  const blocker = new pg.Client(url);
-  await blocker.connect();
-  await blocker.query("begin; lock table audit_events");
+  const unlock = await holdLock(url, "audit_events");
 
   const creating = server.admin.send("POST", "/api/tenants", { name: "half made" });
-  const kill =
-    "select pg_terminate_backend(pid) from pg_stat_activity where wait_event_type = 'Lock' and datname = current_database()";
+  const kill = `select pg_terminate_backend(pid) from ${WAITING_FOR_LOCK}`;
   await until(async () => (await query(url, kill)).length);
   expect((await creating).body).toEqual({
     error: "The database is unavailable. Try again",
     code: "UNAVAILABLE",
     status: 503,
   });
-  await blocker.end();
+  await unlock();
   expect((await server.admin.send("POST", "/api/tenants", { name: "half made" })).status).toBe(201);
 });

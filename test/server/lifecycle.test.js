@@ -4,10 +4,13 @@ import { copyFileSync, readFileSync, statSync } from "node:fs";
 import http2 from "node:http2";
 import https from "node:https";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import tls from "node:tls";
+import { hashSync } from "bcryptjs";
 import { startServer as embed } from "machine-manager";
 import { expect, test } from "vitest";
 import { basic } from "../support/api.js";
+import { holdLock, query, WAITING_FOR_LOCK } from "../support/postgres.js";
 import { rawRequest, rawSocket } from "../support/protocols.js";
 import { triggerWithReceiver } from "../support/receiver.js";
 import { blank, shared, startServer, tempDir } from "../support/servers.js";
@@ -67,15 +70,24 @@ test("SIGTERM fails /readyz, finishes calls in flight on both HTTP versions, and
 });
 
 test("SIGTERM finishes a call whose client has left", async () => {
-  const server = await startServer();
-  // No password has this hash, and its cost keeps a check busy for about a second.
-  const { username } = await server.machineUser({ hashedKey: `$2b$14$${"a".repeat(53)}` });
+  const server = await startServer({ MANAGER_LOG_LEVEL: "debug" });
+  const url = server.env.DATABASE_URL;
+  const { username } = await server.machineUser({ hashedKey: hashSync("open sesame", 4) });
+  const unlock = await holdLock(url, "tenants");
   const { socket, write } = await rawSocket(server.url);
-  write(`GET /api/machine/check HTTP/1.1\r\nHost: x\r\nAuthorization: ${basic(username, "a guess")}\r\n\r\n`);
-  await until(() => server.metric("manager_bcrypt_runs_total"));
+  const authorization = basic(username, "open sesame");
+  write(`GET /api/machine/check HTTP/1.1\r\nHost: x\r\nAuthorization: ${authorization}\r\n\r\n`);
+  const lookUp = `select from ${WAITING_FOR_LOCK} and query like '%username_key%'`;
+  await until(async () => (await query(url, lookUp)).length);
   socket.resetAndDestroy();
-  expect(await server.stop()).toBe(0);
-  expect(server.stderr).toContain('"outcome":"INVALID_CREDENTIALS"');
+
+  const exited = server.stop();
+  await until(() => server.stderr.includes('"stopping"'));
+  // Long enough for a server that did not wait to close bcrypt, which the call has yet to use.
+  await sleep(300);
+  await unlock();
+  expect(await exited).toBe(0);
+  expect(server.stderr).toMatch(/CheckMachineAuth.*"outcome":"OK"/);
 });
 
 test("with a certificate, the port speaks TLS in both HTTP versions, and no cleartext", async () => {

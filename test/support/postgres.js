@@ -11,6 +11,17 @@ export async function query(url, sql, parameters) {
   return (await client.query(sql, parameters).finally(() => client.end())).rows;
 }
 
+/** Locks a table until the returned function is called. */
+export async function holdLock(url, table) {
+  const client = new pg.Client(url).on("error", () => {});
+  await client.connect();
+  await client.query(`begin; lock table ${table}`);
+  return () => client.end();
+}
+
+export const WAITING_FOR_LOCK =
+  "pg_stat_activity where wait_event_type = 'Lock' and datname = current_database()";
+
 /** Defaults that Manager must not depend on. `TEST_POSTGRES_HOSTILE=1` gives them to every test. */
 export const HOSTILE = {
   datestyle: "SQL, DMY",
