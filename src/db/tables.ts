@@ -10,6 +10,7 @@ export const BACKED_UP = [
   "tenants",
   "machine_users",
   "credentials",
+  "revoked_keys",
   "access_tokens",
   "audit_events",
   "backends",
@@ -74,6 +75,7 @@ export interface Tables {
     expiresAt: Date | null;
     lastUsedAt: Date | null;
   };
+  revokedKeys: { tokenHash: string };
   accessTokens: Resource & {
     tenantId: string | null;
     name: string;

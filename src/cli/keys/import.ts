@@ -74,7 +74,7 @@ export async function importKeyFile(
 ): Promise<void> {
   const tenantId = await find.currentTenant();
   const entries = readEntries(await readTextFile(file), ignore.map(plainName));
-  const totals = { imported: 0, skipped: 0, machineUsersCreated: 0 };
+  const totals = { imported: 0, skipped: 0, revoked: 0, machineUsersCreated: 0 };
   const progress = startProgress();
   for (const batch of batchesOf(entries)) {
     const keys = batch.map(({ key }) => key);
@@ -90,9 +90,9 @@ export async function importKeyFile(
         .replace(/keys\[(\d+)\]/g, (_, index) => `line ${batch[index]?.line}`);
       throw Object.assign(failure, { rawMessage });
     });
-    for (const count of ["imported", "skipped", "machineUsersCreated"] as const)
+    for (const count of ["imported", "skipped", "revoked", "machineUsersCreated"] as const)
       totals[count] += reply[count];
-    progress.show(`${totals.imported + totals.skipped} of ${entries.length} keys`);
+    progress.show(`${totals.imported + totals.skipped + totals.revoked} of ${entries.length} keys`);
   }
   progress.end();
   output.one(ImportKeysResponseSchema, totals);

@@ -34,6 +34,10 @@ create index tenant_usage_time on tenant_usage (start);
 -- imported_at rises in the order in which imports commit.
 alter table credentials add imported_at timestamptz(3);
 create index credentials_imported on credentials (imported_at) where imported_at is not null;
+
+-- Imported keys that were revoked, which a second run of the import must leave out.
+create table revoked_keys (token_hash text primary key);
+
 create index credentials_expiry on credentials (expires_at) where expires_at is not null;
 create index credentials_weak on credentials (id) where password_hash not like '$2%';
 create index audit_events_name on audit_events (resource_name, id);

@@ -12,7 +12,7 @@ import { lock } from "../../db/lock.js";
 import { fromRow } from "../../db/rows.js";
 import type { Db, Tables } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
-import { announceImport, beginImport, holdersOf } from "./imported-key.js";
+import { announceImport, beginImport, holdersOf, rememberRevoked } from "./imported-key.js";
 import type { Secret } from "./secrets.js";
 
 /** A wrong guess costs one bcrypt run for each. */
@@ -59,14 +59,15 @@ export async function insertCredential(
 }
 
 export async function deleteCredential(trx: Db, revoke: Revoke, caller: Caller, id: string): Promise<void> {
-  const resource = await trx
+  const { tokenHash, importedAt, ...resource } = await trx
     .deleteFrom("credentials as c")
     .using("machineUsers as u")
     .whereRef("u.id", "=", "c.machineUserId")
     .where("c.id", "=", id)
     .where(inReach(caller, "u.tenantId"))
-    .returning(["c.id", "u.tenantId", "u.name", "u.username"])
+    .returning(["c.id", "c.tokenHash", "c.importedAt", "u.tenantId", "u.name", "u.username"])
     .executeTakeFirstOrThrow(() => notFound("Credential"));
+  if (importedAt && tokenHash) await rememberRevoked(trx, tokenHash);
   await audit(trx, caller, { action: "credential.delete", resource });
   revoke(id);
 }

@@ -10,7 +10,7 @@ import { insertMany } from "../../db/insert-many.js";
 import type { Db } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
 import { importFailure } from "./htpasswd.js";
-import { announceImport, beginImport, holdersOf, storedKey } from "./imported-key.js";
+import { announceImport, beginImport, holdersOf, revokedAmong, storedKey } from "./imported-key.js";
 import { checkScopes } from "./scopes.js";
 
 /** A key as it would be stored. Throws if it is bad in itself. */
@@ -45,12 +45,12 @@ export const scopeConflict = (own: string[], wanted: string[]) =>
     ? "its scopes differ from its machine user's. Give it a username of its own"
     : undefined;
 
-/** Sorts keys into those that are stored already and the rows to add. */
+/** Sorts keys into those that are stored already, those that were revoked, and the rows to add. */
 async function plan(db: Db, tenantId: string, keys: Key[]) {
-  const holders = await holdersOf(
-    db,
-    keys.map(({ credential }) => credential.tokenHash),
-  );
+  const hashes = keys.map(({ credential }) => credential.tokenHash);
+  // In this order, a key that is being revoked just now shows in one or the other.
+  const holders = await holdersOf(db, hashes);
+  const onceRevoked = await revokedAmong(db, hashes);
   const existing = await db
     .selectFrom("machineUsers")
     .select(["id", "tenantId", "name", "username", "usernameKey", "scopes"])
@@ -66,11 +66,16 @@ async function plan(db: Db, tenantId: string, keys: Key[]) {
   const newUsers: User[] = [];
   const added: { user: User; credential: Key["credential"] & { id: string } }[] = [];
   const problems: string[] = [];
+  let revoked = 0;
 
   for (const [index, key] of keys.entries()) {
     let user = users.get(key.user.usernameKey);
     const holder = holders.get(key.credential.tokenHash);
     if (holder && holder === user?.id) continue;
+    if (!holder && onceRevoked.has(key.credential.tokenHash)) {
+      revoked++;
+      continue;
+    }
     const problem = holder
       ? "another machine user holds this key"
       : user && scopeConflict(user.scopes, key.user.scopes);
@@ -84,13 +89,13 @@ async function plan(db: Db, tenantId: string, keys: Key[]) {
     added.push({ user, credential: { id: uuid(), ...key.credential } });
   }
   if (problems.length > 0) throw importFailure("ALREADY_EXISTS", problems);
-  return { newUsers, added };
+  return { newUsers, added, revoked };
 }
 
 export async function importKeys(trx: Db, revoke: Revoke, caller: Caller, request: ImportKeysRequest) {
   const keys = readKeys(request.keys);
   const importedAt = await beginImport(trx);
-  const { newUsers, added } = await plan(trx, request.tenantId, keys);
+  const { newUsers, added, revoked } = await plan(trx, request.tenantId, keys);
   if (!request.dryRun && added.length > 0) {
     await insertMany(trx, "machineUsers", newUsers);
     const credentials = added.map(({ user, credential }) => ({
@@ -110,7 +115,8 @@ export async function importKeys(trx: Db, revoke: Revoke, caller: Caller, reques
   }
   return {
     imported: added.length,
-    skipped: keys.length - added.length,
+    skipped: keys.length - added.length - revoked,
+    revoked,
     machineUsersCreated: newUsers.length,
   };
 }

@@ -63,3 +63,15 @@ export async function holdersOf(db: Db, hashes: string[]): Promise<Map<string, s
     .execute();
   return new Map(rows.map((row) => [`${row.tokenHash}`.replace(ENDED, ""), row.machineUserId]));
 }
+
+export const rememberRevoked = (trx: Db, tokenHash: string) =>
+  trx
+    .insertInto("revokedKeys")
+    .values({ tokenHash: tokenHash.replace(ENDED, "") })
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
+
+export async function revokedAmong(db: Db, hashes: string[]): Promise<Set<string>> {
+  const rows = await db.selectFrom("revokedKeys").selectAll().where(isAnyOf("tokenHash", hashes)).execute();
+  return new Set(rows.map(({ tokenHash }) => tokenHash));
+}

@@ -69,7 +69,7 @@ test("a batch imports whole or not at all, and again changes nothing", async () 
     keyOf("c", { expiresAt: "2020-01-01T00:00:00Z" }),
   ];
   const statuses = () => Promise.all(keys.map(({ importedKey }) => server.check(importedKey.plain)));
-  const counts = { imported: 4, skipped: 0, machineUsersCreated: 3 };
+  const counts = { imported: 4, skipped: 0, revoked: 0, machineUsersCreated: 3 };
 
   expect(await send(keys, true)).toEqual(counts);
   expect((await send([...keys, keyOf("a", { scopes: ["y"] })])).error).toContain(
@@ -82,7 +82,28 @@ test("a batch imports whole or not at all, and again changes nothing", async () 
   expect(await statuses()).toEqual([401, 401, 401, 401]);
   expect(await send(keys)).toEqual(counts);
   expect(await statuses()).toEqual([200, 200, 401, 401]);
-  expect(await send(keys)).toEqual({ imported: 0, skipped: 4, machineUsersCreated: 0 });
+  expect(await send(keys)).toEqual({ imported: 0, skipped: 4, revoked: 0, machineUsersCreated: 0 });
+});
+
+test("a second import brings back no key that was revoked, though importing it singly does", async () => {
+  const { id } = await server.tenant();
+  const plains = [newKey(), newKey(), newKey()];
+  const keys = plains.map((plain, index) => ({ username: `user-${index}`, importedKey: { plain } }));
+  const importAll = () => admin.post(`/api/tenants/${id}/machine-users/import-keys`, { keys });
+  const revoke = (token) => admin.post("/api/credentials/revoke", { token });
+  await importAll();
+  const { machineUser } = await revoke(plains[0]);
+  const rotated = await admin.post("/api/credentials/inspect", { token: plains[1] });
+  await admin.post(`/api/machine-users/${rotated.machineUser.id}/rotate`);
+  await admin.delete(`/api/credentials/${rotated.credential.id}`);
+
+  expect(await importAll()).toEqual({ imported: 0, skipped: 1, revoked: 2, machineUsersCreated: 0 });
+  expect(await Promise.all(plains.map(server.check))).toEqual([401, 401, 200]);
+
+  await admin.post(`/api/machine-users/${machineUser.id}/credentials`, { importedKey: keys[0].importedKey });
+  expect(await server.check(plains[0])).toBe(200);
+  await revoke(plains[0]);
+  expect(await importAll()).toMatchObject({ imported: 0, revoked: 2 });
 });
 
 test("a weak hash is listed until its first good use makes it bcrypt", async () => {
