@@ -9,6 +9,7 @@ import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
 import type { Store } from "../../db/store.js";
 import { audit } from "../audit/record.js";
+import { lockUnsettled } from "../triggers/delivery/locks.js";
 import { getTenant, insertTenant, isEmpty, lockTenant, tenantsOf } from "./queries.js";
 
 export const tenantService = ({
@@ -63,6 +64,7 @@ export const tenantService = ({
             "The tenant still has machine users, triggers or personal access tokens. Set force to delete them too",
           );
         }
+        await lockUnsettled(trx, "tenantId", id);
         await trx.deleteFrom("tenants").where("id", "=", id).execute();
         await audit(trx, caller, { action: "tenant.delete", resource: { id, tenantId: id, name } });
         revoke(id);

@@ -75,7 +75,7 @@ export function deliveryService({ store: { db, bulk }, onQueued }: { store: Stor
     set: RawBuilder<unknown>,
   ) =>
     bulk.transaction().execute(async (trx) => {
-      // Locked in the order in which attempts are recorded, so that the two cannot deadlock.
+      // In the order that delivery/locks.ts asks for.
       const { rows } = await sql<{ tenantId: string; count: number }>`
         with chosen as (
           select d.id, e.tenant_id from deliveries d, ${ITS_EXECUTION} as e

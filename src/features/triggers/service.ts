@@ -10,6 +10,7 @@ import { fromRow } from "../../db/rows.js";
 import type { Store } from "../../db/store.js";
 import { audit } from "../audit/record.js";
 import { getTenant } from "../tenants/queries.js";
+import { lockUnsettled } from "./delivery/locks.js";
 import { payloadText, payloadValue } from "./payload.js";
 import { checkBackendIds, getTrigger, lockTrigger, type TriggerRow, triggersOf } from "./queries.js";
 import { nextRun } from "./schedule.js";
@@ -115,6 +116,7 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
       await getTrigger(db, caller, id);
       return bulk.transaction().execute(async (trx) => {
         const resource = await lockTrigger(trx, caller, id);
+        await lockUnsettled(trx, "triggerId", id);
         await trx.deleteFrom("triggers").where("id", "=", id).execute();
         await audit(trx, caller, { action: "trigger.delete", resource });
         return {};

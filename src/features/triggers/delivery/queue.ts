@@ -1,7 +1,7 @@
 import { sql } from "kysely";
-import { isAnyOf } from "../../../db/filters.js";
 import type { Db } from "../../../db/tables.js";
 import { isCallable } from "../../backends/queries.js";
+import { lockedByIds } from "./locks.js";
 
 // The queue is the pending rows of `deliveries`. A replica takes one for a time, and another may
 // take it again after that, so an attempt that a crash cut off is repeated.
@@ -75,7 +75,7 @@ export const take = (db: Db, { after, limit, room, forMs }: Wanted): Promise<Tak
 
 /** Frees deliveries that were taken and not attempted. */
 export const giveBack = (db: Db, ids: string[]) =>
-  db.updateTable("deliveries").set({ takenUntil: null }).where(isAnyOf("id", ids)).execute();
+  db.updateTable("deliveries").set({ takenUntil: null }).where(lockedByIds("id", ids)).execute();
 
 /** Frees all that are taken, for a process that knows that there is no other. */
 export const giveAllBack = (db: Db) =>

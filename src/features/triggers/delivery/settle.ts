@@ -2,6 +2,7 @@ import { sql } from "kysely";
 import type { Db } from "../../../db/tables.js";
 import { markGone } from "../../backends/queries.js";
 import type { Callback } from "./callbacks.js";
+import { lockedByIds } from "./locks.js";
 import type { Outcome } from "./sender.js";
 
 /** An attempt, and what becomes of its delivery. */
@@ -50,6 +51,7 @@ async function recordAttempts(trx: Db, settlements: Settlement[]): Promise<strin
     reply: outcome.responseBody,
     error: outcome.error,
   }));
+  const ids = attempts.map(({ id }) => id);
   const { rows } = await sql<{ id: string }>`
     with moved as (
       update deliveries d
@@ -58,10 +60,10 @@ async function recordAttempts(trx: Db, settlements: Settlement[]): Promise<strin
           from (select case when a.status = 'succeeded' or ${hasSucceeded} then 'succeeded'
             when d.status = 'pending' then a.status else d.status end as status) as settled
         ), attempt_count = a.number, taken_until = null
-      from json_to_recordset(${JSON.stringify(attempts.sort((a, b) => (a.id < b.id ? -1 : 1)))}) as a (
+      from json_to_recordset(${JSON.stringify(attempts)}) as a (
         id uuid, number int, status text, next_at timestamptz, started_at timestamptz, ms int, code int, reply text, error text
       )
-      where d.id = a.id and d.id = any(${attempts.map(({ id }) => id)}) and d.attempt_count = a.number - 1
+      where d.id = a.id and ${lockedByIds("d.id", ids)} and d.attempt_count = a.number - 1
       returning a.*, d.status = 'failed' and not d.cancelled as has_failed
     ), recorded as (
       insert into attempts (delivery_id, number, started_at, duration_ms, status_code, response_body, error)
