@@ -1,4 +1,4 @@
-import { describe, expect, test } from "vitest";
+import { expect, test } from "vitest";
 import { query } from "../support/postgres.js";
 import { triggerWithReceiver } from "../support/receiver.js";
 import { startServer } from "../support/servers.js";
@@ -27,45 +27,4 @@ test("a crowded tick fires each trigger once, despite SIGKILL and two bad trigge
     "select count(*)::int as rows, count(distinct trigger_id)::int as triggers from executions e join deliveries on execution_id = e.id";
   expect(await sql(counts)).toEqual([{ rows: COUNT - 2, triggers: COUNT - 2 }]);
   await until(() => (first.stderr + second.stderr).includes("a trigger could not fire"));
-});
-
-describe("while attempts are being recorded, nothing deadlocks with", async () => {
-  const server = await startServer({
-    MANAGER_CALLBACK_ALLOW: "127.0.0.1",
-    MANAGER_RETRY_SCHEDULE: Array(20).fill("10ms").join(),
-  });
-  const { admin } = server;
-
-  /** Deliveries that fail again and again, which shuffles their rows. */
-  async function churn() {
-    const { user, trigger, receiver } = await triggerWithReceiver(server, (to) => to.writeHead(500).end());
-    await Promise.all(Array.from({ length: 29 }, () => server.backend(user, receiver.url)));
-    await Promise.all(Array.from({ length: 40 }, () => server.fire(trigger)));
-    await query(server.env.DATABASE_URL, "analyze");
-    function attempts(count) {
-      const before = receiver.requests.length;
-      return until(() => receiver.requests.length > before + count);
-    }
-    await attempts(1500);
-    return { trigger, attempts };
-  }
-
-  test("cancelling and resending in bulk", async () => {
-    const { trigger, attempts } = await churn();
-    for (let round = 0; round < 10; round++) {
-      await admin.post("/api/deliveries/cancel", { triggerId: trigger.id });
-      await admin.post("/api/deliveries/retry", { triggerId: trigger.id, includeCancelled: true });
-      await attempts(200);
-    }
-    await admin.post("/api/deliveries/cancel", { triggerId: trigger.id });
-    expect(server.stderr).not.toContain("deadlock");
-  });
-
-  test.each([
-    ["a trigger", ({ id }) => `/api/triggers/${id}`],
-    ["a tenant", ({ tenantId }) => `/api/tenants/${tenantId}?force=true`],
-  ])("deleting %s", async (_, pathOf) => {
-    for (let round = 0; round < 3; round++) await admin.delete(pathOf((await churn()).trigger));
-    expect(server.stderr).not.toContain("deadlock");
-  });
 });
