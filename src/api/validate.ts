@@ -1,8 +1,9 @@
 import { type DescMessage, type JsonValue, type Message, toJson } from "@bufbuild/protobuf";
 import { type FieldMask, type Timestamp, type Value, ValueSchema } from "@bufbuild/protobuf/wkt";
 import { ApiError, invalid } from "../core/errors.js";
+import { isUuid } from "../core/ids.js";
 import { checkJson } from "../core/json-value.js";
-import { isStorable, isUuid } from "../core/text.js";
+import { isStorable } from "../core/text.js";
 import { applyMask } from "./apply-mask.js";
 import type { Json } from "./decode-json.js";
 import { type Field, fieldsOf, mapItems, mustBeSent, typeOf } from "./fields.js";

@@ -1,7 +1,7 @@
 import type { ManagerClient } from "../client/index.js";
 import { ApiError, invalid } from "../core/errors.js";
+import { isUuid } from "../core/ids.js";
 import { nearest } from "../core/nearest.js";
-import { isUuid } from "../core/text.js";
 import { allPages } from "./pages.js";
 
 type Match = { id: string; name: string };

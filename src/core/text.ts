@@ -17,7 +17,8 @@ export function decodeText(bytes: Uint8Array, what: string): string {
 /** PostgreSQL refuses a NUL, and UTF-8 cannot carry a lone surrogate. */
 export const isStorable = (text: string) => text.isWellFormed() && !text.includes("\0");
 
-export const isUuid = (text: string) => /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i.test(text);
-
 /** Quotes a client's word for a field or parameter, unless it could be a secret in the wrong place. */
 export const quoteName = (name: string) => (/^[\w.-]{1,32}$/.test(name) ? `"${name}"` : "(name not shown)");
+
+/** Ctrl-Z ends files that DOS tools wrote. */
+export const withoutEndMark = (text: string) => (text.endsWith("\x1a") ? text.slice(0, -1) : text);

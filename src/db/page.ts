@@ -1,6 +1,6 @@
 import { type SelectQueryBuilder, sql } from "kysely";
 import { invalid } from "../core/errors.js";
-import { isUuid } from "../core/text.js";
+import { isUuid } from "../core/ids.js";
 
 /**
  * Fetches one page in id order. The token is the last id seen, so a page costs the same however

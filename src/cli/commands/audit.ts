@@ -1,6 +1,6 @@
 import { Argument, type Command } from "commander";
 import { AuditEventSchema } from "../../../gen/manager/v1/audit_pb.js";
-import { isUuid } from "../../core/text.js";
+import { idOrName } from "../../core/ids.js";
 import { countOf, type Period, periodOf, withPeriod } from "../arguments.js";
 import { allPages } from "../pages.js";
 import { remote } from "../session.js";
@@ -13,9 +13,6 @@ interface Flags extends Period {
   limit: number;
 }
 
-/** The log keeps names as they were, so a name finds what has since been deleted too. */
-const idOrName = (text = "") => (isUuid(text) ? [text, ""] : ["", text]);
-
 export function addAudit(program: Command): void {
   withPeriod(program.command("audit"))
     .description("show who changed what, newest first; --tenant narrows it to one tenant")
@@ -26,6 +23,7 @@ export function addAudit(program: Command): void {
     .option("--limit <count>", "how many events", countOf, 50)
     .action(
       remote(async ({ client, output, find }, _list: string | undefined, flags: Flags) => {
+        // The log keeps names as they were, so a name finds what has since been deleted too.
         const [actorId, actorName] = idOrName(flags.actor);
         const [resourceId, resourceName] = idOrName(flags.resource);
         const filter = {

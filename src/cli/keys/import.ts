@@ -1,9 +1,9 @@
 import { ConnectError } from "@connectrpc/connect";
 import { ImportKeysResponseSchema, type KeyToImport } from "../../../gen/manager/v1/machine_user_pb.js";
-import { invalid, messageOf } from "../../core/errors.js";
+import { invalid } from "../../core/errors.js";
 import { groupBy } from "../../core/group-by.js";
-import { importFailure } from "../../features/machine-users/htpasswd.js";
 import { readKey, scopeConflict } from "../../features/machine-users/import-keys.js";
+import { byLine, readAll } from "../../features/machine-users/import-problems.js";
 import { readTextFile } from "../arguments.js";
 import { tell } from "../output.js";
 import { startProgress } from "../progress.js";
@@ -26,26 +26,18 @@ function readEntries(text: string, ignored: string[]): Entry[] {
   checkColumns(rows, ignored);
   const holders = new Map<string, Entry>();
   const scopes = new Map<string, string[]>();
-  const problems: string[] = [];
-  const entries = rows.flatMap((row) => {
-    try {
-      const key = toKey(row, ignored);
-      const { user, credential } = readKey(key);
-      const earlier = holders.get(credential.tokenHash);
-      if (earlier) throw invalid(`the key is on line ${earlier.line} too`);
-      const conflict = scopeConflict(scopes.get(user.usernameKey) ?? user.scopes, user.scopes);
-      if (conflict) throw invalid(conflict);
-      const entry = { line: row.line, key, usernameKey: user.usernameKey };
-      holders.set(credential.tokenHash, entry);
-      if (!scopes.has(user.usernameKey)) scopes.set(user.usernameKey, user.scopes);
-      return entry;
-    } catch (error) {
-      problems.push(`line ${row.line}: ${messageOf(error)}`);
-      return [];
-    }
+  return readAll(rows, byLine, (row) => {
+    const key = toKey(row, ignored);
+    const { user, credential } = readKey(key);
+    const earlier = holders.get(credential.tokenHash);
+    if (earlier) throw invalid(`the key is on line ${earlier.line} too`);
+    const conflict = scopeConflict(scopes.get(user.usernameKey) ?? user.scopes, user.scopes);
+    if (conflict) throw invalid(conflict);
+    const entry = { line: row.line, key, usernameKey: user.usernameKey };
+    holders.set(credential.tokenHash, entry);
+    if (!scopes.has(user.usernameKey)) scopes.set(user.usernameKey, user.scopes);
+    return entry;
   });
-  if (problems.length > 0) throw importFailure("INVALID_REQUEST", problems);
-  return entries;
 }
 
 /** A machine user's keys go together where they fit, so that a dry run counts it once. */

@@ -1,6 +1,7 @@
 import { CsvError, parse } from "csv-parse/sync";
 import { invalid } from "../../core/errors.js";
 import { parseJsonText } from "../../core/json-text.js";
+import { withoutEndMark } from "../../core/text.js";
 
 /** A row of a file. Its values are by column name, as written. */
 export interface Row {
@@ -14,10 +15,8 @@ export const plainName = (name: string) => name.toLowerCase().replace(/[\s_-]/g,
 
 /** The rows of JSON lines, or of CSV as a spreadsheet saves it. Errors quote nothing: any cell may be a key. */
 export function readRows(whole: string): Row[] {
-  // Ctrl-Z ends files that DOS tools wrote, and joined files have byte-order marks inside.
-  const text = (whole.endsWith("\x1a") ? whole.slice(0, -1) : whole)
-    .replaceAll("\uFEFF", "")
-    .replace(/\r\n?/g, "\n");
+  // Joined files have byte-order marks inside.
+  const text = withoutEndMark(whole).replaceAll("\uFEFF", "").replace(/\r\n?/g, "\n");
   if (/^\s*\[/.test(text))
     throw invalid("The file is a JSON array. Write an object on each line, as jq -c '.[]' does");
   return /^\s*\{/.test(text) ? jsonRows(text) : csvRows(text);

@@ -1,4 +1,5 @@
 import { type AuditEvent, AuditService } from "../../../gen/manager/v1/audit_pb.js";
+import { idOrName } from "../../core/ids.js";
 import { useFilter } from "../state/address.js";
 import { useViewer } from "../state/viewer.js";
 import { ChoiceFilter, SinceFilter, TextFilter, useSince } from "../ui/filters.js";
@@ -33,11 +34,9 @@ export const AUDIT_COLUMNS: Columns<AuditEvent> = {
   Resource: ({ resourceName }) => resourceName,
 };
 
-/** The log keeps names as they were, so a name finds what has since been deleted too. */
-const idOrName = (text: string) => (/^[\da-f]{8}-[\da-f-]{27}$/i.test(text) ? [text, ""] : ["", text]);
-
 export function Audit() {
   const { token, tenant } = useViewer();
+  // The log keeps names as they were, so a name finds what has since been deleted too.
   const [actorId, actorName] = idOrName(useFilter("actor")[0]);
   const [resourceId, resourceName] = idOrName(useFilter("resource")[0]);
   const [[action], [resourceType], [reach], since] = [

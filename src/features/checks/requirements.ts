@@ -1,8 +1,8 @@
 import type { GetIdentityRequest } from "../../../gen/manager/v1/auth_pb.js";
 import type { Machine } from "../../auth/caller.js";
 import type { Awaitable } from "../../core/awaitable.js";
+import { isUuid } from "../../core/ids.js";
 import { nameKey } from "../../core/name-key.js";
-import { isUuid } from "../../core/text.js";
 import { hasNamesake } from "../../db/names.js";
 import type { Db } from "../../db/tables.js";
 

@@ -1,8 +1,9 @@
 import { isWeakHash } from "../../auth/passwords/weak.js";
 import { storedUsername } from "../../auth/username.js";
-import { ApiError, invalid, type Reason } from "../../core/errors.js";
-import { isStorable } from "../../core/text.js";
+import { invalid } from "../../core/errors.js";
+import { isStorable, withoutEndMark } from "../../core/text.js";
 import { isBcryptHash } from "./hashes.js";
+import { byLine, readAll } from "./import-problems.js";
 
 export interface Entry {
   line: number;
@@ -13,26 +14,20 @@ export interface Entry {
 
 /** Reads `username:hash[:comment]` lines. Errors give line numbers and quote nothing: a line may hold a password. */
 export function parseHtpasswd(text: string): Entry[] {
-  const entries = new Map<string, Entry>();
-  const problems: string[] = [];
-  // Ctrl-Z ends files that DOS tools wrote. Trimming also drops the byte-order marks of joined files.
-  const lines = (text.endsWith("\x1a") ? text.slice(0, -1) : text)
+  // Trimming also drops the byte-order marks of joined files.
+  const lines = withoutEndMark(text)
     .split(/\r\n|\r|\n/)
-    .map((line) => line.trim());
-  for (const [index, content] of lines.entries()) {
-    if (content === "" || content.startsWith("#")) continue;
-    try {
-      const entry = parseLine(content, index + 1);
-      const earlier = entries.get(entry.usernameKey);
-      if (earlier) throw invalid(`the username is on line ${earlier.line} too`);
-      entries.set(entry.usernameKey, entry);
-    } catch (error) {
-      if (problems.push(`line ${index + 1}: ${ApiError.from(error).message}`) > SHOWN) break;
-    }
-  }
-  if (problems.length > 0) throw importFailure("INVALID_REQUEST", problems);
-  if (entries.size === 0) throw invalid("htpasswd: the file is empty: it has no username:hash lines");
-  return [...entries.values()];
+    .map((content, index) => ({ line: index + 1, content: content.trim() }))
+    .filter(({ content }) => content !== "" && !content.startsWith("#"));
+  if (lines.length === 0) throw invalid("htpasswd: the file is empty: it has no username:hash lines");
+  const seenOn = new Map<string, number>();
+  return readAll(lines, byLine, ({ line, content }) => {
+    const entry = parseLine(content, line);
+    const earlier = seenOn.get(entry.usernameKey);
+    if (earlier) throw invalid(`the username is on line ${earlier} too`);
+    seenOn.set(entry.usernameKey, line);
+    return entry;
+  });
 }
 
 function parseLine(content: string, line: number): Entry {
@@ -43,11 +38,4 @@ function parseLine(content: string, line: number): Entry {
   if (!isWeakHash(passwordHash) && !isBcryptHash(passwordHash, "the hash"))
     throw invalid("the hash is not bcrypt, $apr1$ or {SHA}; make it with htpasswd -B");
   return { line, ...storedUsername(username), passwordHash };
-}
-
-const SHOWN = 20;
-
-export function importFailure(reason: Reason, problems: string[]): ApiError {
-  const more = problems.length > SHOWN ? ["and more"] : [];
-  return new ApiError(reason, ["Nothing was imported:", ...problems.slice(0, SHOWN), ...more].join("\n"));
 }

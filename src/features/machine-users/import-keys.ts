@@ -4,12 +4,11 @@ import type { ImportKeysRequest, KeyToImport } from "../../../gen/manager/v1/mac
 import type { Caller } from "../../auth/caller.js";
 import type { Revoke } from "../../auth/lease/lease.js";
 import { storedUsername } from "../../auth/username.js";
-import { ApiError } from "../../core/errors.js";
 import { isAnyOf } from "../../db/filters.js";
 import { insertMany } from "../../db/insert-many.js";
 import type { Db } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
-import { importFailure } from "./htpasswd.js";
+import { importFailure, readAll } from "./import-problems.js";
 import { announceImport, beginImport, holdersOf, revokedAmong, storedKey } from "./imported-key.js";
 import { checkScopes } from "./scopes.js";
 
@@ -24,20 +23,6 @@ export const readKey = ({ username, name, importedKey, scopes, expiresAt, enable
 
 type Key = ReturnType<typeof readKey>;
 type User = Key["user"] & { id: string; tenantId: string };
-
-function readKeys(keys: KeyToImport[]): Key[] {
-  const problems: string[] = [];
-  const read = keys.flatMap((key, index) => {
-    try {
-      return readKey(key);
-    } catch (error) {
-      problems.push(`keys[${index}]: ${ApiError.from(error).message}`);
-      return [];
-    }
-  });
-  if (problems.length > 0) throw importFailure("INVALID_REQUEST", problems);
-  return read;
-}
 
 /** Why a key that is not stored yet cannot go to a machine user. Other scopes would change what it may do. */
 export const scopeConflict = (own: string[], wanted: string[]) =>
@@ -93,7 +78,7 @@ async function plan(db: Db, tenantId: string, keys: Key[]) {
 }
 
 export async function importKeys(trx: Db, revoke: Revoke, caller: Caller, request: ImportKeysRequest) {
-  const keys = readKeys(request.keys);
+  const keys = readAll(request.keys, (_, index) => `keys[${index}]`, readKey);
   const importedAt = await beginImport(trx);
   const { newUsers, added, revoked } = await plan(trx, request.tenantId, keys);
   if (!request.dryRun && added.length > 0) {

@@ -5,7 +5,8 @@ import { insertMany } from "../../db/insert-many.js";
 import type { Db } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
 import { passwordsElsewhere } from "./credentials.js";
-import { type Entry, importFailure } from "./htpasswd.js";
+import type { Entry } from "./htpasswd.js";
+import { importFailure } from "./import-problems.js";
 
 export async function importEntries(
   trx: Db,
