@@ -40,9 +40,9 @@ describe.concurrent("the CLI", () => {
     const counts = async (flags) =>
       Object.values(JSON.parse((await manager(`credential import - --json${flags}`, file)).stdout));
     expect([await counts(" --dry-run"), await counts(""), await counts("")]).toEqual([
-      [2, 0, 2],
-      [2, 0, 2],
-      [0, 2, 0],
+      [2, 0, 2, 0],
+      [2, 0, 2, 0],
+      [0, 2, 0, 0],
     ]);
     expect((await manager("credential import -", `username,key\n\nc,${keys[0]}`)).stderr).toContain(
       "line 3: another machine user",
@@ -52,6 +52,7 @@ describe.concurrent("the CLI", () => {
       /^status +active\nusername +b\n/,
     );
     expect((await manager("credential revoke --yes", keys[1])).stdout).toBe('Revoked a token of "b".\n');
+    expect(await counts("")).toEqual([0, 1, 0, 1]);
     expect(await Promise.all(keys.map(server.check))).toEqual([200, 401]);
     expect((await manager("credential list")).stdout.split("\n")).toHaveLength(3);
     expect((await manager(`whoami --token ${keys[0]}`)).stdout).toMatch(

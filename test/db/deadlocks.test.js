@@ -12,6 +12,9 @@ const server = await startServer({
 const { admin } = server;
 const url = server.env.DATABASE_URL;
 
+const LAY_ROWS_BACKWARDS = `lock table deliveries; create index backwards on deliveries (id desc);
+  cluster deliveries using backwards; drop index backwards`;
+
 /** A trigger with 30 backends that fail. */
 async function failingTrigger(headers) {
   const made = await triggerWithReceiver(server, (response) => response.writeHead(503, headers).end());
@@ -27,6 +30,7 @@ test.each([
   const { trigger } = await failingTrigger({ "retry-after": "3600" });
   const [first, ...others] = (await server.fire(trigger)).deliveries.map(({ id }) => id).sort();
   await until(async () => (await server.executions(trigger))[0].deliveries.every((d) => d.attempts.length));
+  await query(url, LAY_ROWS_BACKWARDS);
 
   const holder = new pg.Client(url);
   await holder.connect();
