@@ -10,6 +10,7 @@ create table rate_windows (
 ) with (fillfactor = 50);
 
 -- No foreign key: checking one would lock and dirty each caller's row every few seconds.
+-- A page's rows are all updated at once, so half of it is kept free for their new versions.
 create table usage (
   machine_user_id uuid not null,
   start timestamptz(3) not null,
@@ -18,7 +19,7 @@ create table usage (
   limited bigint not null,
   refused bigint not null,
   primary key (machine_user_id, start)
-) with (fillfactor = 80);
+) with (fillfactor = 50);
 create index usage_time on usage (start, tenant_id);
 
 create table tenant_usage (

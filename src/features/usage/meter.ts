@@ -1,24 +1,15 @@
-import { sql } from "kysely";
 import type { Logger } from "pino";
 import type { Machine } from "../../auth/caller.js";
 import { HOUR } from "../../core/duration.js";
 import { repeat } from "../../core/repeat.js";
 import type { Counts, Db } from "../../db/tables.js";
+import { type Tally, write } from "./write.js";
 
 const BATCH = 2000;
 /** With this many callers waiting, they are written without a pause. */
 const PLENTY = 20_000;
 /** Beyond this, as in a long outage, a new caller is counted in its tenant's total only. */
 const MAX_CALLERS = 150_000;
-
-/** An hour's counts for a machine user, or for those of a tenant that had no room of their own. */
-interface Tally extends Counts {
-  id: string | null;
-  tenant: string;
-  hour: number;
-  /** False once it is on its way to the database. */
-  isOpen: boolean;
-}
 
 export type UsageMeter = ReturnType<typeof startUsageMeter>;
 
@@ -89,24 +80,3 @@ export function startUsageMeter(db: Db, log: Logger) {
     },
   };
 }
-
-const ADD = sql`admitted = u.admitted + excluded.admitted, limited = u.limited + excluded.limited,
-  refused = u.refused + excluded.refused`;
-
-/** Rows are locked in one order, so that replicas cannot deadlock. A tenant that has been deleted is left out. */
-const write = (db: Db, tallies: Tally[]) =>
-  sql`
-    with tally as (
-      select *, to_timestamp(hour * 3600) as start from json_to_recordset(${JSON.stringify(tallies)})
-        as t (id uuid, tenant uuid, hour bigint, admitted bigint, limited bigint, refused bigint)
-    ), callers as (
-      insert into usage as u
-      select id, start, tenant, sum(admitted), sum(limited), sum(refused) from tally where id is not null
-      group by id, start, tenant order by id, start
-      on conflict (machine_user_id, start) do update set ${ADD}
-    )
-    insert into tenant_usage as u
-    select tenant, start, sum(admitted), sum(limited), sum(refused) from tally
-    where tenant in (select id from tenants where id in (select tenant from tally) for key share)
-    group by tenant, start order by tenant, start
-    on conflict (tenant_id, start) do update set ${ADD}`.execute(db);
