@@ -1,5 +1,3 @@
-import { setTimeout as sleep } from "node:timers/promises";
-
 interface Waiter<Item, Result> {
   item: Item;
   resolve(result: Result): void;
@@ -10,7 +8,8 @@ interface Waiter<Item, Result> {
  * Turns many small database calls into a few large ones, one at a time. Items that arrive while
  * `run` is busy make up its next batch, so an item is never answered by work that began before it.
  * A failure also fails those still waiting, who would otherwise sit out a second time-out.
- * With `gatherMs`, a small batch that follows another first waits that long to grow.
+ * With `gatherMs`, a small batch that follows another first waits up to that long for as many more items as
+ * were just answered, since their callers tend to come straight back. A lone caller never waits.
  */
 export function batched<Item, Result>(
   run: (items: Item[]) => Promise<Result>,
@@ -18,6 +17,13 @@ export function batched<Item, Result>(
 ): (item: Item) => Promise<Result> {
   const waiting: Waiter<Item, Result>[] = [];
   let busy = false;
+  let onArrival: (() => void) | undefined;
+
+  const gather = (count: number) =>
+    new Promise<void>((resolve) => {
+      setTimeout(resolve, gatherMs);
+      onArrival = () => waiting.length >= count && resolve();
+    });
 
   async function drain() {
     while (waiting.length > 0) {
@@ -28,7 +34,8 @@ export function batched<Item, Result>(
       } catch (error) {
         for (const waiter of [...batch, ...waiting.splice(0)]) waiter.reject(error);
       }
-      if (gatherMs > 0 && waiting.length > 0 && waiting.length < maxSize / 8) await sleep(gatherMs);
+      const inPlay = batch.length + waiting.length;
+      if (gatherMs > 0 && inPlay > 1 && waiting.length < maxSize / 8) await gather(Math.min(inPlay, maxSize));
     }
     busy = false;
   }
@@ -36,6 +43,7 @@ export function batched<Item, Result>(
   return (item) =>
     new Promise((resolve, reject) => {
       waiting.push({ item, resolve, reject });
+      onArrival?.();
       if (busy) return;
       busy = true;
       setImmediate(drain);
