@@ -1,31 +1,74 @@
 import { hash } from "node:crypto";
-import { beforeAll, describe, expect, test } from "vitest";
+import { once } from "node:events";
+import http2 from "node:http2";
+import { createManagerClient, requireMachineUser } from "machine-manager/client";
+import { beforeAll, beforeEach, describe, expect, test } from "vitest";
 import { basic, restClient } from "../support/api.js";
 import { startLoad } from "../support/load.js";
 import { rawRequest } from "../support/protocols.js";
+import { relay, serve } from "../support/proxy.js";
 import { PROXIES, runSample } from "../support/proxy-programs.js";
 import { startReceiver } from "../support/receiver.js";
 import { atEnd, startServer, tempDir } from "../support/servers.js";
 import { freePort, until } from "../support/system.js";
 
-/** Runs the docs' configuration in front of a recording upstream. */
-async function startProxy(name, [first, second]) {
-  const upstream = await startReceiver();
+/** An upstream that records requests, accepts every upgrade and tunnel, and sends limit headers on /own-limit. */
+async function startUpstream() {
+  const upstream = await startReceiver((response) => {
+    if (response.req.url === "/own-limit") response.setHeader("X-RateLimit-Limit", "999");
+    response.end();
+  });
+  const tunnels = [];
+  upstream.server.on("connect", (_request, socket) => {
+    tunnels.push("CONNECT");
+    socket.end("HTTP/1.1 200 OK\r\n\r\n");
+  });
+  upstream.server.on("upgrade", ({ headers }, socket) => {
+    tunnels.push(headers.upgrade);
+    const key = `${headers["sec-websocket-key"]}258EAFA5-E914-47DA-95CA-C5AB0DC85B11`;
+    socket.end(
+      `HTTP/1.1 101 OK\r\nConnection: Upgrade\r\nUpgrade: ${headers.upgrade}\r\nSec-WebSocket-Accept: ${hash("sha1", key, "base64")}\r\nX-Seen: ${headers["x-machine-user-id"]}\r\n\r\n`,
+    );
+  });
+  return { ...upstream, tunnels };
+}
+
+/** A Node proxy with the samples' requirements. Like them, it drops credentials and what Connection names. */
+function startMiddleware(manager, upstream) {
+  const client = createManagerClient({ baseUrl: manager.url, onError: () => {} });
+  const guard = requireMachineUser(client, { tenant: "default", scopes: ["orders"], header: "X-API-Key" });
+  return serve((request, response) =>
+    guard(request, response, () => {
+      const named = (request.headers.connection ?? "").toLowerCase().split(/, */);
+      for (const name of ["authorization", "x-api-key", ...named]) delete request.headers[name];
+      relay(request, response, `http://127.0.0.1:${upstream.port}`);
+    }),
+  );
+}
+
+/** Runs a sample from deploy/proxies, or the middleware, in front of an upstream. */
+async function startProxy(name, [first, second], edit = (text) => text) {
+  const upstream = await startUpstream();
+  const withUrl = (url) => ({ upstream, url, as: (credentials) => restClient(url, credentials) });
+  if (name === "middleware") return withUrl(await startMiddleware(first, upstream));
   const portOf = (server) => server && new URL(server.url).port;
   const ports = { 8000: await freePort(), 3000: upstream.port, 8080: portOf(first), 8081: portOf(second) };
   const proxy = await runSample(name, await tempDir(), ports, (text) =>
-    text.replace("# server", second ? "server" : "$&"),
+    edit(text).replace("# server", second ? "server" : "$&"),
   );
   atEnd(() => proxy.stop("SIGKILL"));
-  return { upstream, url: proxy.url, as: (credentials) => restClient(proxy.url, credentials) };
+  return withUrl(proxy.url);
 }
+
+const PREFLIGHT = ["Origin: https://app.example", "Access-Control-Request-Method: PUT"];
+const SEPARATORS = [..."-_.!#$%&'*+^`|~"];
 
 async function admittedUser(server, fields) {
   const [{ id: tenantId }] = (await server.admin.get("/api/tenants?name=default")).tenants;
   return server.machineUser({ tenantId, scopes: ["orders"], ...fields });
 }
 
-describe.each(PROXIES)("the docs' %s configuration", (language) => {
+describe.each([...PROXIES, "middleware"])("%s", (language) => {
   let server;
   let proxy;
   let user;
@@ -34,12 +77,19 @@ describe.each(PROXIES)("the docs' %s configuration", (language) => {
     proxy = await startProxy(language, [server]);
     user = await admittedUser(server);
   });
+  beforeEach(() => {
+    proxy.upstream.requests.length = 0;
+    proxy.upstream.tunnels.length = 0;
+  });
+  const raw = (start, lines, body = "") =>
+    rawRequest(proxy.url, `${start} HTTP/1.1\r\nHost: a\r\n${lines.join("\r\n")}\r\n\r\n${body}`);
 
   test("passes requests on whole, with the true identity alone", async () => {
     const forged = Object.fromEntries(
-      ["X-Tenant-Id", "X_Tenant_Id", "X-Tenant_Id", "X-Machine-User-Id", "x_machine_username"].map((name) => [
-        name,
-        "forged",
+      SEPARATORS.flatMap((each) => [
+        [`X${each}Tenant${each}Id`, "forged"],
+        [`x-machine${each}user-id`, "forged"],
+        [`X${each}MACHINE-USERNAME`, "forged"],
       ]),
     );
     for (const method of ["POST", "DELETE", "PUT"]) {
@@ -60,7 +110,7 @@ describe.each(PROXIES)("the docs' %s configuration", (language) => {
     }
   });
 
-  test("takes X-API-Key, keeps cookies from Manager, and lets a preflight alone by with no identity", async () => {
+  test("takes X-API-Key, and keeps cookies from Manager", async () => {
     const send = async (method, headers) => (await proxy.as().send(method, "/", undefined, headers)).status;
     expect([
       await send("GET", { "x-api-key": user.token }),
@@ -71,25 +121,80 @@ describe.each(PROXIES)("the docs' %s configuration", (language) => {
     const cookie = "c".repeat(language === "caddy" ? 20_000 : 7000);
     expect(await send("GET", { "x-api-key": user.token, cookie })).toBe(200);
     expect(proxy.upstream.requests.pop().headers.cookie).toBe(cookie);
-
-    const preflight = { "access-control-request-method": "PUT", "x-tenant-id": "forged" };
-    expect([await send("OPTIONS"), await send("GET", preflight), await send("OPTIONS", preflight)]).toEqual([
-      401, 401, 200,
-    ]);
-    expect(proxy.upstream.requests.pop().headers["x-tenant-id"]).toBeUndefined();
   });
 
-  test("upgrades to a WebSocket", async () => {
-    proxy.upstream.server.once("upgrade", ({ headers }, socket) => {
-      const accept = hash(
-        "sha1",
-        `${headers["sec-websocket-key"]}258EAFA5-E914-47DA-95CA-C5AB0DC85B11`,
-        "base64",
-      );
-      socket.end(
-        `HTTP/1.1 101 OK\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Accept: ${accept}\r\nX-Seen: ${headers["x-machine-user-id"]}\r\n\r\n`,
-      );
-    });
+  test("lets a real preflight by with no identity, unless it is the middleware", async () => {
+    for (const more of [[], ["Content-Length: 0"]]) {
+      const { status } = await raw("OPTIONS /a?b=c", [
+        ...PREFLIGHT,
+        "X-Tenant-Id: forged",
+        "X.Tenant.Id: forged",
+        ...more,
+      ]);
+      expect(status).toBe(language === "middleware" ? 401 : 200);
+    }
+    expect(proxy.upstream.requests.map(({ path }) => path)).toEqual(
+      language === "middleware" ? [] : ["/a?b=c", "/a?b=c"],
+    );
+    expect(JSON.stringify(proxy.upstream.requests)).not.toMatch(/tenant/i);
+  });
+
+  test.each([
+    ["another method", "GET /", PREFLIGHT],
+    ["no Origin", "OPTIONS /", [PREFLIGHT[1]]],
+    ["an empty Origin", "OPTIONS /", ["Origin:", PREFLIGHT[1]]],
+    ["no requested method", "OPTIONS /", [PREFLIGHT[0]]],
+    ["a body", "OPTIONS /", [...PREFLIGHT, "Content-Length: 5"], "hello"],
+    ["a chunked body", "OPTIONS /", [...PREFLIGHT, "Transfer-Encoding: chunked"], "5\r\nhello\r\n0\r\n\r\n"],
+    ["an upgrade to h2c", "OPTIONS /", [...PREFLIGHT, "Connection: Upgrade", "Upgrade: h2c"]],
+    [
+      "an upgrade to WebSocket",
+      "OPTIONS /",
+      [
+        ...PREFLIGHT,
+        "Connection: Upgrade",
+        "Upgrade: websocket",
+        "Sec-WebSocket-Version: 13",
+        "Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==",
+      ],
+    ],
+  ])("refuses a preflight with %s", async (_, start, lines, body) => {
+    expect((await raw(start, lines, body)).status).toBe(401);
+    expect([proxy.upstream.requests, proxy.upstream.tunnels]).toEqual([[], []]);
+  });
+
+  test.each([
+    ["GET /", ["Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAMAAABk"]],
+    ["GET /", ["Connection: Upgrade", "Upgrade: websocket, h2c"]],
+    ["GET /", ["Connection: Upgrade", "Upgrade: websocket", "Upgrade: h2c"]],
+    ["GET /", ["Connection: Upgrade", "Upgrade: h2c", "Upgrade: websocket"]],
+    ["CONNECT a:80", []],
+  ])("opens no tunnel but a WebSocket for %s %j", async (start, lines) => {
+    await raw(start, [`Authorization: Bearer ${user.token}`, ...lines]);
+    // Caddy passes CONNECT on as an ordinary request, and never joins the two connections.
+    const allowed = language === "caddy" ? ["websocket", "CONNECT"] : ["websocket"];
+    expect(allowed).toEqual(expect.arrayContaining(proxy.upstream.tunnels));
+  });
+
+  test("delivers the identity, whatever Connection names", async () => {
+    await raw("GET /", [`Authorization: Bearer ${user.token}`, "Connection: X-Tenant-Id, x-machine-user-id"]);
+    const [{ headers }] = proxy.upstream.requests;
+    expect(headers).toMatchObject({ "x-tenant-id": user.tenantId, "x-machine-user-id": user.id });
+    expect(headers.connection ?? "").not.toMatch(/x-/i);
+  });
+
+  test("sends one X-RateLimit-Limit when the upstream has its own", async () => {
+    const limited = await admittedUser(server, { rateLimit: { requests: 10, windowSeconds: 86_400 } });
+    const limitFor = async ({ token }) =>
+      (await proxy.as(token).send("GET", "/own-limit")).headers.get("x-ratelimit-limit");
+    // Behind the middleware, the host's own code has the last word.
+    expect([await limitFor(limited), await limitFor(user)]).toEqual([
+      language === "middleware" ? "999" : "10",
+      "999",
+    ]);
+  });
+
+  test.skipIf(language === "middleware")("upgrades to a WebSocket", async () => {
     const { status, head } = await rawRequest(
       proxy.url,
       `GET / HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${user.token}\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n`,
@@ -131,16 +236,55 @@ describe.each(PROXIES)("the docs' %s configuration", (language) => {
     const guesses = await Promise.all(
       Array.from({ length: 12 }, (_, index) => statusOf(basic(user.username, `guess ${index}`))),
     );
-    // On a busy machine the ten that are compared may outlast the proxy's patience.
-    expect(guesses.filter((status) => status !== 401 && status !== 503)).toEqual([403, 403]);
+    // On a busy machine the ten that are compared may outlast the proxy's patience, and be sent again.
+    const throttled = guesses.filter((status) => ![401, 503, 504].includes(status));
+    expect(throttled.length).toBeGreaterThanOrEqual(2);
+    expect(new Set(throttled)).toEqual(new Set([language === "middleware" ? 429 : 403]));
     expect(proxy.upstream.requests).toEqual([]);
   });
 
   test("fails closed when Manager is down", async () => {
+    const { token } = await admittedUser(server);
     await server.stop();
-    expect((await proxy.as(user.token).send("GET", "/")).status).toBe(language === "caddy" ? 502 : 503);
+    expect((await proxy.as(token).send("GET", "/")).status).toBe(language === "caddy" ? 502 : 503);
     expect(proxy.upstream.requests).toEqual([]);
   });
+});
+
+test.concurrent.each([...PROXIES, "middleware"])("%s gives up on a Manager that stalls", async (name) => {
+  const stalled = { url: await serve(() => {}) };
+  const proxy = await startProxy(name, [stalled, stalled]);
+  const headers = { authorization: "Bearer muser_any" };
+  // The samples promise 10 s. The rest is for a busy machine.
+  const { status } = await fetch(proxy.url, { headers, signal: AbortSignal.timeout(15_000) });
+  expect([503, 504]).toContain(status);
+  expect(proxy.upstream.requests).toEqual([]);
+});
+
+test.each([
+  ["nginx", (text) => text.replace(":8000;", ":8000 http2;")],
+  ["caddy", (text) => text],
+  ["haproxy", (text) => text],
+])("%s passes on no body that HTTP/2 sends unannounced with a preflight", async (name, edit) => {
+  const proxy = await startProxy(name, [await startServer()], edit);
+  const session = http2.connect(proxy.url);
+  atEnd(() => session.destroy());
+  async function preflight(body) {
+    const headers = {
+      ":method": "OPTIONS",
+      origin: "https://app.example",
+      "access-control-request-method": "PUT",
+    };
+    const stream = session
+      .request(headers, { endStream: !body })
+      .on("error", () => {})
+      .resume();
+    if (body) setTimeout(() => stream.end(body), 100);
+    return (await once(stream, "response"))[0][":status"];
+  }
+  expect(await preflight()).toBe(200);
+  await preflight("smuggled");
+  expect(JSON.stringify(proxy.upstream.requests)).not.toContain("smuggled");
 });
 
 test("a rolling restart of two replicas behind nginx fails no check", async () => {

@@ -1,6 +1,6 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { codeBlock } from "./docs.js";
+import { readDoc } from "./docs.js";
 import { isListening, launch, until } from "./system.js";
 
 const programs = {
@@ -11,27 +11,30 @@ const programs = {
     writeFileSync(
       join(dir, "conf"),
       `daemon off; master_process off; pid ${dir}/pid; events {}
-      http { access_log off; keepalive_requests 1000000000; ${temporary.join("")}\n${sample("nginx")} }`,
+      http { access_log off; keepalive_requests 1000000000; ${temporary.join("")}\n${sample("nginx.conf")} }`,
     );
     return launch("/usr/sbin/nginx", ["-e", "stderr", "-c", join(dir, "conf")]);
   },
   caddy(dir, sample) {
-    writeFileSync(join(dir, "Caddyfile"), `{\n\tadmin off\n}\n${sample("caddyfile")}`);
+    writeFileSync(
+      join(dir, "Caddyfile"),
+      `{\n\tadmin off\n\tservers {\n\t\tprotocols h1 h2 h2c\n\t}\n}\n${sample("Caddyfile")}`,
+    );
     return launch("caddy", ["run"], { cwd: dir, env: { XDG_CONFIG_HOME: dir, XDG_DATA_HOME: dir } });
   },
   haproxy(dir, sample) {
-    writeFileSync(join(dir, "manager.lua"), sample("lua"));
-    writeFileSync(join(dir, "conf"), sample("haproxy").replace("/etc/haproxy", dir));
+    writeFileSync(join(dir, "manager.lua"), sample("manager.lua"));
+    writeFileSync(join(dir, "conf"), sample("haproxy.cfg").replace("/etc/haproxy", dir));
     return launch("/usr/sbin/haproxy", ["-db", "-f", join(dir, "conf")]);
   },
 };
 
 export const PROXIES = Object.keys(programs);
 
-/** Runs the manual's sample for a proxy, with other ports in place of its own. It listens on `ports[8000]`. */
+/** Runs the sample for a proxy, with other ports in place of its own. It listens on `ports[8000]`. */
 export async function runSample(name, dir, ports, edit = (text) => text) {
-  const sample = (language) =>
-    edit(codeBlock("docs/proxies.md", language)).replace(/:(\d{4})\b/g, (_, port) => `:${ports[port]}`);
+  const sample = (file) =>
+    edit(readDoc(`deploy/proxies/${file}`)).replace(/:(\d{4})\b/g, (_, port) => `:${ports[port]}`);
   const proxy = programs[name](dir, sample);
   await until(() => {
     if (proxy.child.exitCode !== null) throw new Error(proxy.stderr);
