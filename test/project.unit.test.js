@@ -7,13 +7,12 @@ import { ROOT } from "./support/system.js";
 
 const LAYERS = [
   ["cli", "console"],
-  ["server"],
+  ["server", "client"],
   ["transport", "features"],
   ["api"],
   ["auth"],
   ["db"],
   ["core"],
-  ["client"],
 ];
 
 test("imports point one way, and never across a layer", () => {

@@ -9,6 +9,8 @@ export interface Call {
   caller: Caller;
   /** Why the caller was refused, for the log, the metrics and usage. */
   refusal?: Refusal;
+  /** The request that this call checks has been counted in usage already. */
+  alreadyCounted?: boolean;
   /** Response headers of a call that succeeds. */
   headers?: Record<string, string>;
   /** A handler sets this when there was nothing to create, and REST answers 200. */

@@ -1,5 +1,4 @@
-import type { Agent } from "node:http";
-import { ConnectError, createClient, type Interceptor } from "@connectrpc/connect";
+import { type Client, ConnectError, createClient, type Interceptor } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-node";
 import { AccessTokenService } from "../../gen/manager/v1/access_token_pb.js";
 import { AuditService } from "../../gen/manager/v1/audit_pb.js";
@@ -13,61 +12,37 @@ import { MachineUserService } from "../../gen/manager/v1/machine_user_pb.js";
 import { TenantService } from "../../gen/manager/v1/tenant_pb.js";
 import { TriggerService } from "../../gen/manager/v1/trigger_pb.js";
 import { UsageService } from "../../gen/manager/v1/usage_pb.js";
-import { createProxyCache, type ProxyCache } from "./cache.js";
-import { type Lane, transportLane, undiciLane } from "./lane.js";
+import { createProxyCache } from "./cache.js";
+import { checkerOf, checkers, errorReporter } from "./checker.js";
+import { type ClientOptions, checkClientOptions } from "./options.js";
 import { retrying } from "./retry.js";
+import { callOverTransport, callOverUndici } from "./unary-call.js";
 
-export interface ClientOptions {
-  /** Such as `http://127.0.0.1:8080`. */
-  baseUrl: string;
-  /** Sent as Bearer on every call that has no Authorization header of its own. */
-  token?: string;
-  /** The deadline of a call, with its retries. 5,000 by default. */
-  timeoutMs?: number;
-  /** How often a call that is safe to repeat is tried again. 2 by default. */
-  retries?: number;
-  /** For a private certificate authority, or limits on sockets. Node's global agent by default. */
-  agent?: Agent;
-  /** How many credentials the middleware caches. 10,000 by default; 0 turns the cache off. */
-  cacheSize?: number;
+/** A typed client for each of Manager's services. */
+export interface ManagerClient {
+  auth: Client<typeof AuthService>;
+  tenants: Client<typeof TenantService>;
+  machineUsers: Client<typeof MachineUserService>;
+  credentials: Client<typeof CredentialService>;
+  accessTokens: Client<typeof AccessTokenService>;
+  backends: Client<typeof BackendService>;
+  triggers: Client<typeof TriggerService>;
+  executions: Client<typeof ExecutionService>;
+  deliveries: Client<typeof DeliveryService>;
+  usage: Client<typeof UsageService>;
+  audit: Client<typeof AuditService>;
 }
 
-/** What the middleware asks through. */
-export interface Checker {
-  lane: Lane;
-  cache?: ProxyCache;
-}
-
-const checkers = new WeakMap<object, Checker>();
-
-/** A program may pass a client of its own making, such as a wrapper that traces calls. That one is asked every time. */
-export const checkerOf = ({ auth }: ManagerClient): Checker =>
-  checkers.get(auth.getIdentity) ?? { lane: laneOver(auth) };
-
-function laneOver(auth: ManagerClient["auth"]): Lane {
-  const viaClient = async (_method: unknown, request: object, { authorization = "" } = {}) => {
-    let headers: Headers | undefined;
-    const onHeader = (received: Headers) => {
-      headers = received;
-    };
-    const message = await auth.getIdentity(request, { headers: { authorization }, onHeader });
-    return { message, header: (name: string) => headers?.get(name) };
-  };
-  return viaClient as Lane;
-}
-
-export type ManagerClient = ReturnType<typeof createManagerClient>;
-
-/** Reports to Manager what the middleware has admitted from its cache. Call it before `process.exit`. */
-export async function flushUsage(client: ManagerClient): Promise<void> {
-  await checkerOf(client).cache?.flush();
-}
-
-/** A typed client for each service, over binary Connect. */
-export function createManagerClient(options: ClientOptions) {
-  const { baseUrl, token, timeoutMs = 5000, retries = 2, agent, cacheSize = 10_000 } = options;
-  if (!Number.isSafeInteger(cacheSize) || cacheSize < 0)
-    throw new TypeError('The option "cacheSize" must be a whole number, 0 or more');
+/**
+ * Makes a client that calls Manager over binary Connect. It connects on its first call.
+ * @example
+ * const manager = createManagerClient({ baseUrl: "http://127.0.0.1:8080", token: process.env.MANAGER_TOKEN });
+ * const { tenants } = await manager.tenants.listTenants({});
+ * @throws TypeError if an option has a value that cannot work.
+ */
+export function createManagerClient(options: ClientOptions): ManagerClient {
+  checkClientOptions(options);
+  const { baseUrl, token, timeoutMs = 5000, retries = 2, agent, cacheSize = 10_000, onError } = options;
   const transport = createConnectTransport({
     baseUrl,
     httpVersion: "1.1",
@@ -76,10 +51,13 @@ export function createManagerClient(options: ClientOptions) {
     interceptors: [...(token ? [bearer(token.trim())] : []), retrying(retries)],
   });
   const auth = createClient(AuthService, transport);
-  const lane = agent ? transportLane(transport) : undiciLane(baseUrl, timeoutMs, retries);
+  const general = callOverTransport(transport);
+  const call = agent ? general : callOverUndici({ baseUrl, timeoutMs, retries }, general);
   checkers.set(auth.getIdentity, {
-    lane,
-    cache: cacheSize > 0 ? createProxyCache(lane, cacheSize) : undefined,
+    manager: `${baseUrl}`.replace(/\/$/, ""),
+    call,
+    cache: cacheSize > 0 ? createProxyCache(call, cacheSize) : undefined,
+    reportError: errorReporter(onError),
   });
   return {
     auth,
@@ -97,15 +75,28 @@ export function createManagerClient(options: ClientOptions) {
 }
 
 function bearer(token: string): Interceptor {
-  // Headers would refuse it too, with an error that quotes it.
-  if (!/^[!-~]+$/.test(token)) throw new TypeError("The token holds characters that no token has");
   return (next) => (request) => {
     if (!request.header.has("authorization")) request.header.set("authorization", `Bearer ${token}`);
     return next(request);
   };
 }
 
-/** Why Manager refused a call. Undefined if the error is not Manager's answer, as when it cannot be reached. */
+/**
+ * Reports to Manager what the middleware has admitted from its cache. A program that ends by itself needs no such call.
+ * @example
+ * process.on("SIGTERM", () => flushUsage(manager).then(() => process.exit()));
+ */
+export async function flushUsage(client: ManagerClient): Promise<void> {
+  await checkerOf(client).cache?.flushUsage();
+}
+
+/**
+ * Why Manager refused a call. Undefined if the error is not Manager's answer, as when it cannot be reached.
+ * @example
+ * await manager.tenants.createTenant({ name: "acme" }).catch((error) => {
+ *   if (reasonOf(error) !== "ALREADY_EXISTS") throw error;
+ * });
+ */
 export function reasonOf(error: unknown): keyof typeof ErrorReason | undefined {
   const [detail] = ConnectError.from(error).findDetails(ErrorDetailSchema);
   return detail && (ErrorReason[detail.reason] as keyof typeof ErrorReason);

@@ -1,10 +1,4 @@
-export {
-  type ClientOptions,
-  createManagerClient,
-  flushUsage,
-  type ManagerClient,
-  reasonOf,
-} from "./client.js";
+export { createManagerClient, flushUsage, type ManagerClient, reasonOf } from "./client.js";
 export { requireMachineUser } from "./middleware.js";
-export type { GuardOptions, Requirements } from "./requirements.js";
-export { authenticate, type Identity, type Refusal, type Verdict } from "./verdict.js";
+export type { ClientOptions, GuardOptions, Requirements } from "./options.js";
+export { authenticate, type HttpRefusal as Refusal, type Identity, type Verdict } from "./verdict.js";

@@ -1,14 +1,18 @@
 import { ConnectError } from "@connectrpc/connect";
 import { AuthService, type GetIdentityResponse } from "../../gen/manager/v1/auth_pb.js";
-import { type Checker, checkerOf, type ManagerClient, reasonOf } from "./client.js";
-import { MACHINE_CHALLENGE } from "./headers.js";
-import type { Header } from "./lane.js";
-import { faultIn, type Requirements } from "./requirements.js";
+import { systemClock } from "../core/clock.js";
+import { MACHINE_CHALLENGE } from "../core/headers.js";
+import type { Check } from "./cache.js";
+import { type Checker, checkerOf, errorReporter } from "./checker.js";
+import { type ManagerClient, reasonOf } from "./client.js";
+import { guardOptionsError, type Requirements } from "./options.js";
+import type { GetHeader } from "./unary-call.js";
 
+/** An admitted machine user: `machineUserId`, `tenantId`, `username` and `scopes`. */
 export type Identity = GetIdentityResponse;
 
 /** Why a request is not admitted, as an HTTP reply. 503 means that Manager gave no verdict. */
-export interface Refusal {
+export interface HttpRefusal {
   status: 401 | 403 | 429 | 503;
   code: string;
   error: string;
@@ -18,9 +22,9 @@ export interface Refusal {
 /** An admitted caller that has a rate limit also gets `headers`, for the response. */
 export type Verdict =
   | { identity: Identity; headers?: Record<string, string>; refusal?: undefined }
-  | { identity?: undefined; headers?: undefined; refusal: Refusal };
+  | { identity?: undefined; headers?: undefined; refusal: HttpRefusal };
 
-const refusals = {
+const REFUSALS = {
   MISSING_CREDENTIALS: { status: 401, error: "Missing Authorization header" },
   INVALID_CREDENTIALS: { status: 401, error: "Invalid machine user credentials" },
   FORBIDDEN: { status: 403, error: "These credentials do not allow this" },
@@ -28,9 +32,9 @@ const refusals = {
   UNAVAILABLE: { status: 503, error: "Authentication is unavailable" },
 } as const;
 
-export function refuse(code: keyof typeof refusals, header: Header = () => undefined): Verdict {
-  const { status, error } = refusals[code];
-  const headers: Refusal["headers"] = {};
+export function refuse(code: keyof typeof REFUSALS, header: GetHeader = () => undefined): Verdict {
+  const { status, error } = REFUSALS[code];
+  const headers: HttpRefusal["headers"] = {};
   if (status === 401) headers["www-authenticate"] = MACHINE_CHALLENGE;
   if (status > 403) headers["retry-after"] = header("retry-after") ?? "1";
   // The operator finds the cause in Manager's log by this id.
@@ -47,7 +51,7 @@ export function refuse(code: keyof typeof refusals, header: Header = () => undef
   };
 }
 
-const limitHeaders = (header: Header) =>
+const limitHeaders = (header: GetHeader) =>
   header("x-ratelimit-limit")
     ? Object.fromEntries(
         ["limit", "remaining", "reset"].map((part) => [
@@ -57,37 +61,42 @@ const limitHeaders = (header: Header) =>
       )
     : undefined;
 
-/** Turns an Authorization header into an identity. It never throws, and admits only on Manager's word. */
+/**
+ * Turns an Authorization header into an identity, for a framework that the middleware does not fit. It never
+ * throws: when Manager gives no verdict, the refusal is a 503.
+ * @example
+ * const { identity, refusal } = await authenticate(manager, request.headers.authorization, { scopes: ["orders"] });
+ * if (refusal) return reply.code(refusal.status).headers(refusal.headers).send(refusal.error);
+ */
 export async function authenticate(
   client: ManagerClient,
   authorization: string | undefined,
   requirements: Requirements = {},
 ): Promise<Verdict> {
   try {
-    const fault = faultIn(requirements);
-    if (fault) return { refusal: { status: 403, code: "FORBIDDEN", error: fault, headers: {} } };
-    return await judge(checkerOf(client), authorization, requirements);
-  } catch {
+    const error = guardOptionsError(requirements);
+    if (error) return { refusal: { status: 403, code: "FORBIDDEN", error, headers: {} } };
+    const check = { authorization: authorization ?? "", requirements, alreadyCounted: false };
+    const checker = checkerOf(client);
+    return localVerdict(checker, check) ?? (await askManager(checker, check));
+  } catch (error) {
+    errorReporter()(error);
     return refuse("UNAVAILABLE");
   }
 }
 
-/** A verdict from the cache comes without a promise, and so without a wait. */
-export function judge(
-  checker: Checker,
-  authorization: unknown,
-  requirements: Requirements,
-): Verdict | Promise<Verdict> {
+/** The verdict, if it needs no call to Manager. */
+export function localVerdict({ cache }: Checker, check: Check): Verdict | undefined {
+  const { authorization } = check;
   if (!authorization) return refuse("MISSING_CREDENTIALS");
   if (typeof authorization !== "string") return refuse("INVALID_CREDENTIALS");
-  const cached = checker.cache?.admit(authorization, requirements);
+  const cached = cache?.admit(check);
   if (cached) return { identity: copyOf(cached) };
-  // Anything else would fail on the way, and look like an outage.
-  if (!/^[\t -~]{1,4096}$/.test(authorization)) return refuse("INVALID_CREDENTIALS");
-  return ask(checker, authorization, requirements);
+  // Any other text would fail to be sent as a header, and that would look like an outage.
+  return /^[\t -~]{1,4096}$/.test(authorization) ? undefined : refuse("INVALID_CREDENTIALS");
 }
 
-/** What one request does to its identity must not reach the next. */
+/** Each request gets its own copy, so that a handler which changes it cannot change the cache. */
 const copyOf = ({ $typeName, machineUserId, tenantId, username, scopes }: Identity): Identity => ({
   $typeName,
   machineUserId,
@@ -96,31 +105,28 @@ const copyOf = ({ $typeName, machineUserId, tenantId, username, scopes }: Identi
   scopes: scopes.slice(),
 });
 
-async function ask(
-  { lane, cache }: Checker,
-  authorization: string,
-  requirements: Requirements,
-): Promise<Verdict> {
-  const { tenant, scopes } = requirements;
+export async function askManager({ call, cache, reportError }: Checker, check: Check): Promise<Verdict> {
+  const { authorization, requirements, alreadyCounted } = check;
   const request = {
-    tenant: tenant === undefined ? [] : [tenant],
-    scope: scopes,
+    tenant: requirements.tenant === undefined ? [] : [requirements.tenant],
+    scope: requirements.scopes,
     forCache: cache !== undefined,
+    alreadyCounted,
   };
-  const askedAt = performance.now();
+  const askedAt = systemClock.leaseTime();
   try {
-    const { message, header } = await lane(AuthService.method.getIdentity, request, { authorization });
-    // An empty 200 from something that is not Manager decodes as an empty identity.
-    if (!message.machineUserId) return refuse("UNAVAILABLE");
+    const { message, header } = await call(AuthService.method.getIdentity, request, { authorization });
+    if (!message.machineUserId)
+      throw new Error("The reply names no machine user. Does baseUrl lead to Manager?");
     const headers = limitHeaders(header);
     if (!message.cacheTerms) return headers ? { identity: message, headers } : { identity: message };
-    cache?.keep(authorization, requirements, message, message.cacheTerms, askedAt);
+    cache?.keep(check, message, message.cacheTerms, askedAt);
     return { identity: copyOf(message) };
   } catch (error) {
     const reason = reasonOf(error) ?? "UNAVAILABLE";
+    const code = reason in REFUSALS ? (reason as keyof typeof REFUSALS) : "UNAVAILABLE";
+    if (code === "UNAVAILABLE") reportError(error);
     const { metadata } = ConnectError.from(error);
-    return refuse(reason in refusals ? (reason as keyof typeof refusals) : "UNAVAILABLE", (name) =>
-      metadata.get(name),
-    );
+    return refuse(code, (name) => metadata.get(name));
   }
 }

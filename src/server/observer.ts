@@ -26,7 +26,7 @@ export function createObserver(metrics: Metrics, usage: UsageMeter, log: Logger)
     finished(call) {
       const { rpc, refusal } = call;
       metrics.observeCall(call);
-      if (rpc.method.parent === AuthService) meter(call);
+      if (rpc.method.parent === AuthService && !call.alreadyCounted) meter(call);
       if (refusal) refused({ ...call, refusal });
       else logCall(log, call);
     },

@@ -8,9 +8,9 @@ import { parseAuthorization } from "../auth/authorization-header.js";
 import type { Caller, Identity } from "../auth/caller.js";
 import { authorize } from "../auth/policy.js";
 import { type Refusal, refusal, throwIfThrottled } from "../auth/refusals.js";
-import { isRepeated, MACHINE_CHALLENGE } from "../client/headers.js";
 import type { Awaitable } from "../core/awaitable.js";
 import { ApiError, deadlineExceeded } from "../core/errors.js";
+import { isRepeated, MACHINE_CHALLENGE } from "../core/headers.js";
 import type { Exchange } from "./http/exchange.js";
 
 export type Protocol = "rest" | "connect" | "grpc" | "grpc-web" | "graphql" | "forward-auth";
@@ -22,6 +22,7 @@ export interface Finished {
   requestId: string;
   caller: Caller;
   refusal: Refusal | undefined;
+  alreadyCounted: boolean | undefined;
   error: ApiError | undefined;
   ms: number;
 }
@@ -82,13 +83,14 @@ export function createCallPath(auth: Authenticator, observer: Observer) {
         error = ApiError.from(thrown);
         throw error;
       } finally {
-        const { caller, refusal } = call;
+        const { caller, refusal, alreadyCounted } = call;
         observer.finished({
           rpc,
           protocol,
           requestId: exchange.id,
           caller,
           refusal,
+          alreadyCounted,
           error,
           ms: performance.now() - start,
         });

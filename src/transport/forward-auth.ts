@@ -5,8 +5,8 @@ import {
 } from "../../gen/manager/v1/auth_pb.js";
 import { emptyMessage } from "../api/fields.js";
 import type { Rpc } from "../api/rpcs.js";
-import { identityHeaders } from "../client/headers.js";
 import { ApiError } from "../core/errors.js";
+import { identityHeaders } from "../core/headers.js";
 import type { CallPath } from "./call.js";
 import { type Endpoint, isStream, type Request, send } from "./http/exchange.js";
 

@@ -66,7 +66,7 @@ await import("machine-manager/client");
 async function expectToInstall(specifier) {
   const cwd = await tempDir();
   writeFileSync(join(cwd, "package.json"), '{"type": "module"}');
-  await outputOf("npm", ["install", specifier, "@types/node@20"], { cwd });
+  await outputOf("npm", ["install", specifier, "@types/node@20", "typescript@5"], { cwd });
   await expectToServe(cwd, "npx", ["manager"]);
 
   writeFileSync(join(cwd, "consumer.ts"), CONSUMER);
@@ -75,13 +75,26 @@ async function expectToInstall(specifier) {
     ["--strict", "--noEmit", "--module", "nodenext", "--types", "node", "consumer.ts"],
     { cwd },
   );
+  // TypeScript 5 is the last with the resolution that ignores a package's exports.
+  const node10 = [
+    "--module",
+    "esnext",
+    "--moduleResolution",
+    "node10",
+    "--target",
+    "es2022",
+    "--skipLibCheck",
+  ];
+  await outputOf("npx", ["tsc", "--strict", "--noEmit", ...node10, "consumer.ts"], { cwd });
   expect(existsSync(join(cwd, "node_modules/machine-manager/proto/manager/v1/auth.proto"))).toBe(true);
 
   const loaded = (await outputOf(process.execPath, ["--input-type=module", "-e", LIST_IMPORTS], { cwd }))
     .split(" ")
     .filter((url) => url.startsWith("file:"));
   expect(loaded.length).toBeGreaterThan(10);
-  expect(loaded.filter((url) => !/@bufbuild|@connectrpc|\/dist\/(gen|src\/client)\//.test(url))).toEqual([]);
+  expect(
+    loaded.filter((url) => !/@bufbuild|@connectrpc|lru-cache|\/dist\/(gen|src\/(client|core))\//.test(url)),
+  ).toEqual([]);
 }
 
 test("a git URL installs, serves, and gives the client with its types", SLOW, () =>

@@ -61,9 +61,10 @@ export function authService({
 
     getIdentity(request, call) {
       const machine = asMachine(call.caller);
+      call.alreadyCounted = request.alreadyCounted;
       const { id, tenantId, username, scopes } = machine;
       const admitted = andThen(unmetRequirement(db, machine, request), (unmet) => {
-        if (!unmet) return applyLimit(machine, call);
+        if (!unmet) return request.alreadyCounted ? undefined : applyLimit(machine, call);
         call.refusal = refusal(unmet, machine);
         throw new ApiError("FORBIDDEN", UNMET[unmet]);
       });

@@ -5,8 +5,8 @@ import { decodeJson, parseJsonObject, withMaskOfKeys } from "../../api/decode-js
 import { encodeJson } from "../../api/encode-json.js";
 import { MAX_BODY_BYTES } from "../../api/limits.js";
 import type { Route } from "../../api/routes.js";
-import { MACHINE_CHALLENGE } from "../../client/headers.js";
 import { ApiError, methodNotAllowed } from "../../core/errors.js";
+import { MACHINE_CHALLENGE } from "../../core/headers.js";
 import type { CallPath } from "../call.js";
 import { readBody } from "../http/body.js";
 import { type Endpoint, type Exchange, send, sendJson } from "../http/exchange.js";

@@ -13,18 +13,18 @@ import { codeFromHttpStatus, errorFromJsonBytes } from "@connectrpc/connect/prot
 import type { Pool } from "undici";
 import { withRetries } from "./retry.js";
 
-export type Header = (name: string) => string | null | undefined;
+export type GetHeader = (name: string) => string | null | undefined;
 
-/** One call of the middleware's. It fails with a ConnectError, as any other does. */
-export type Lane = <Input extends DescMessage, Output extends DescMessage>(
+/** How the middleware calls Manager. It fails with a ConnectError, as any other does. */
+export type UnaryCall = <Input extends DescMessage, Output extends DescMessage>(
   method: DescMethodUnary<Input, Output>,
   request: MessageInitShape<Input>,
   options?: { authorization?: string; timeoutMs?: number },
-) => Promise<{ message: MessageShape<Output>; header: Header }>;
+) => Promise<{ message: MessageShape<Output>; header: GetHeader }>;
 
 /** For a client with an agent of its own, which only node:http can use. */
-export const transportLane =
-  (transport: Transport): Lane =>
+export const callOverTransport =
+  (transport: Transport): UnaryCall =>
   async (method, request, { authorization, timeoutMs } = {}) => {
     const headers = authorization ? { authorization } : undefined;
     const { message, header } = await transport.unary(method, undefined, timeoutMs, headers, request);
@@ -33,11 +33,17 @@ export const transportLane =
 
 const MAX_REPLY_BYTES = 1024 * 1024;
 
-/** Binary Connect straight over undici, at a fraction of the general transport's cost. */
-export function undiciLane(baseUrl: string, defaultTimeoutMs: number, retries: number): Lane {
-  let target: ReturnType<typeof open> | undefined;
+/**
+ * Binary Connect straight over undici, which costs far less than Connect's own transport. `fallback` is for
+ * where undici cannot load: it is CommonJS, and an ES module bundle has no `require`.
+ */
+export function callOverUndici(
+  { baseUrl, timeoutMs: defaultTimeoutMs, retries }: { baseUrl: string; timeoutMs: number; retries: number },
+  fallback: UnaryCall,
+): UnaryCall {
+  let connecting: Promise<{ pool: Pool; prefix: string } | undefined> | undefined;
 
-  async function open() {
+  async function openPool() {
     const { default: Pool } = await import("undici/lib/dispatcher/pool.js");
     const { origin, pathname } = new URL(baseUrl);
     // What a program has set on Node's own agent holds here too.
@@ -54,8 +60,10 @@ export function undiciLane(baseUrl: string, defaultTimeoutMs: number, retries: n
   }
 
   return async (method, request, { authorization, timeoutMs = defaultTimeoutMs } = {}) => {
-    target ??= open();
-    const { pool, prefix } = await target;
+    connecting ??= openPool().catch(() => undefined);
+    const target = await connecting;
+    if (!target) return fallback(method, request, { authorization, timeoutMs });
+    const { pool, prefix } = target;
     const path = `${prefix}/${method.parent.typeName}/${method.name}`;
     const message = create(method.input, request);
     const body = toBinary(method.input, message);
@@ -73,17 +81,17 @@ export function undiciLane(baseUrl: string, defaultTimeoutMs: number, retries: n
 }
 
 const post = (pool: Pool, path: string, headers: string[], body: Uint8Array, deadline: number) =>
-  new Promise<{ body: Buffer; header: Header }>((resolve, reject) => {
+  new Promise<{ body: Buffer; header: GetHeader }>((resolve, reject) => {
     const chunks: Buffer[] = [];
     let status = 0;
     let received: Record<string, string | string[] | undefined>;
     let abort: ((reason: Error) => void) | undefined;
-    let late: Error | undefined;
+    let timeoutError: Error | undefined;
 
     function timeOut() {
-      late = new ConnectError("the operation timed out", Code.DeadlineExceeded);
-      reject(late);
-      abort?.(late);
+      timeoutError = new ConnectError("the operation timed out", Code.DeadlineExceeded);
+      reject(timeoutError);
+      abort?.(timeoutError);
     }
     const leftMs = Math.ceil(deadline - performance.now());
     const timer = leftMs < 2 ** 31 ? setTimeout(timeOut, Math.max(1, leftMs)) : undefined;
@@ -93,7 +101,7 @@ const post = (pool: Pool, path: string, headers: string[], body: Uint8Array, dea
       {
         onRequestStart(controller) {
           abort = (reason) => controller.abort(reason);
-          if (late) abort(late);
+          if (timeoutError) abort(timeoutError);
         },
         onResponseStart(_controller, statusCode, responseHeaders) {
           status = statusCode;

@@ -1,0 +1,98 @@
+import type { Agent } from "node:http";
+
+/** The options of `createManagerClient`. */
+export interface ClientOptions {
+  /** Such as `http://127.0.0.1:8080`. */
+  baseUrl: string;
+  /** Sent as Bearer on every call that has no Authorization header of its own. */
+  token?: string;
+  /** The deadline of a call, with its retries. 5,000 by default. */
+  timeoutMs?: number;
+  /** How often a call that is safe to repeat is tried again. 2 by default. */
+  retries?: number;
+  /** For a private certificate authority, or limits on sockets. Node's global agent by default. */
+  agent?: Agent;
+  /** How many credentials the middleware caches. 10,000 by default; 0 turns the cache off. */
+  cacheSize?: number;
+  /** Gets the cause of each 503 from the middleware. By default, one line a minute goes to standard error. */
+  onError?: (error: Error) => void;
+}
+
+/**
+ * What a caller must have, besides good credentials.
+ * @example { tenant: "default", scopes: ["orders"] }
+ */
+export interface Requirements {
+  /** The id or name of the only tenant to admit. */
+  tenant?: string;
+  /** Scopes that the machine user must all hold. */
+  scopes?: string[];
+}
+
+/**
+ * The options of `requireMachineUser`.
+ * @example { scopes: ["orders"], header: "X-API-Key" }
+ */
+export interface GuardOptions extends Requirements {
+  /** A header that holds a bare token, such as `X-API-Key`. It is read when there is no `Authorization`. */
+  header?: string;
+}
+
+/** For each option: the words that complete "must be …", and a test of its value. */
+type Rules = Record<string, [expected: string, fits: (value: unknown) => boolean]>;
+
+const isString = (value: unknown) => typeof value === "string";
+
+const GUARD_RULES: Rules = {
+  tenant: ["a string", isString],
+  scopes: ["an array of strings", (value) => Array.isArray(value) && [...value].every(isString)],
+  header: ["the name of a header", (value) => isString(value) && /^[\w-]+$/.test(value)],
+};
+
+const CLIENT_RULES: Rules = {
+  baseUrl: [
+    "an http or https URL, such as http://127.0.0.1:8080",
+    (value) => URL.canParse(`${value}`) && /^https?:$/.test(new URL(`${value}`).protocol),
+  ],
+  // Node would refuse such a header too, but with an error that quotes the token.
+  token: [
+    "a token, without spaces or other characters that no token has",
+    (value) => !value || (isString(value) && /^[!-~]+$/.test(value.trim())),
+  ],
+  timeoutMs: ["a number of milliseconds", (value) => value === null || typeof value === "number"],
+  retries: ["a number", (value) => !Number.isNaN(Number(value))],
+  agent: ["an http.Agent", (value) => !value || "addRequest" in Object(value)],
+  cacheSize: ["a whole number, 0 or more", (value) => Number.isSafeInteger(value) && Number(value) >= 0],
+  onError: ["a function", (value) => typeof value === "function"],
+};
+
+function unknownOption(options: object, rules: Rules): string | undefined {
+  for (const name in options) {
+    if (!Object.hasOwn(rules, name))
+      return `Unknown option "${name}". The options are: ${Object.keys(rules).join(", ")}`;
+  }
+  return undefined;
+}
+
+function badValue(options: object, rules: Rules): string | undefined {
+  for (const [name, [expected, fits]] of Object.entries(rules)) {
+    const value: unknown = Reflect.get(options, name);
+    if (value !== undefined && !fits(value)) return `The option "${name}" must be ${expected}`;
+  }
+  return undefined;
+}
+
+/** What is wrong with a guard's options, if anything. An unknown one is an error: it may be a misspelt requirement. */
+export function guardOptionsError(options: unknown): string | undefined {
+  if (Object.prototype.toString.call(options) !== "[object Object]")
+    return "The requirements must be an object, such as { tenant, scopes }";
+  return unknownOption(options as object, GUARD_RULES) ?? badValue(options as object, GUARD_RULES);
+}
+
+/** Throws on a value that cannot work. An unknown option only gets a warning, since it cannot admit anyone. */
+export function checkClientOptions(options: ClientOptions): void {
+  const error = badValue(options?.baseUrl ? options : { baseUrl: "" }, CLIENT_RULES);
+  if (error) throw new TypeError(`createManagerClient: ${error}`);
+  const unknown = unknownOption(options, CLIENT_RULES);
+  if (unknown) process.emitWarning(`createManagerClient: ${unknown}`);
+}
