@@ -29,6 +29,7 @@ export function parseJsonObject(bytes: Uint8Array): Json {
 /** Reads a message. A null is a field left out, and an unknown field is refused unless `lenient`. */
 export function decodeJson(schema: DescMessage, json: Json, lenient: boolean): Message {
   const message: Message & Json = emptyMessage(schema);
+  if (!lenient) refuseEmptyFilters(schema, json);
   for (const name in json) {
     const field = fieldNamed(schema, name);
     const value = json[name];
@@ -44,6 +45,15 @@ export function decodeJson(schema: DescMessage, json: Json, lenient: boolean): M
     else throw invalid(`${field.name} must be an array`);
   }
   return message;
+}
+
+const isBlank = (value: unknown) =>
+  typeof value === "string" ? value.trim() === "" : (value ?? null) === null;
+
+function refuseEmptyFilters(schema: DescMessage, json: Json): void {
+  const filters = Object.keys(json).filter((name) => fieldNamed(schema, name)?.rule.filter);
+  if (filters.length === 0 || filters.some((name) => !isBlank(json[name]))) return;
+  throw invalid(`No filter has a value (${filters.join(", ")}). To match everything, leave the filters out`);
 }
 
 /** Gives an update the mask of the keys that were sent, so that `null` and `[]` clear a field. */

@@ -1,10 +1,10 @@
 import type { DescService, Message, MessageInitShape, MessageShape } from "@bufbuild/protobuf";
 import type { Caller } from "../auth/caller.js";
 import type { Refusal } from "../auth/refusals.js";
-import type { Awaitable } from "../core/awaitable.js";
+import type { Pools } from "../db/store.js";
 
-/** What a handler knows of its call besides the request. */
-export interface Call {
+/** What a handler has besides the request. `db` and `bulk` are the caller's share of the database connections. */
+export interface Call extends Pools {
   /** Already authenticated, and authorized for the RPC. A public RPC sets it if it verifies credentials itself. */
   caller: Caller;
   /** Why the caller was refused, for the log, the metrics and usage. */
@@ -16,6 +16,8 @@ export interface Call {
   /** A handler sets this when there was nothing to create, and REST answers 200. */
   existed?: boolean;
 }
+
+type Awaitable<Value> = Value | Promise<Value>;
 
 type Handlers<Service extends DescService> = {
   [Name in keyof Service["method"]]: (

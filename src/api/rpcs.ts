@@ -1,4 +1,5 @@
 import { type DescMethodUnary, getOption, type Message } from "@bufbuild/protobuf";
+import { AuthService } from "../../gen/manager/v1/auth_pb.js";
 import {
   Access,
   access,
@@ -17,6 +18,8 @@ export interface Rpc {
   /** Such as `TenantService.CreateTenant`. */
   name: string;
   access: Access;
+  /** Whether it only checks credentials. Such calls are counted as usage, and change nothing. */
+  isCheck: boolean;
   successStatus: number;
   lenient: boolean;
   maxBytes: number;
@@ -40,6 +43,7 @@ export function loadRpcs(implementations: Implementation[]): Rpc[] {
         method: method as DescMethodUnary,
         name,
         access: getOption(method, access),
+        isCheck: service === AuthService,
         successStatus: getOption(method, success_status) || 200,
         lenient: getOption(method, lenient),
         maxBytes: getOption(method, max_request_bytes) || MAX_BODY_BYTES,

@@ -1,53 +1,74 @@
 import type { Logger } from "pino";
+import { systemClock } from "../core/clock.js";
 import type { Store } from "../db/store.js";
-import { createCredentialCache } from "./cache.js";
-import { createImportedKeys } from "./imported-keys.js";
-import { createLastUse } from "./last-use.js";
-import type { LogReader } from "./lease/lease.js";
-import { sharedLease } from "./lease/shared.js";
-import { soleLease } from "./lease/sole.js";
-import { createBcrypt } from "./passwords/bcrypt.js";
-import { createReceipts } from "./receipts.js";
+import { type CredentialCache, createCredentialCache } from "./cache.js";
+import type { Identity } from "./caller.js";
+import { createCredentialStore } from "./identities.js";
+import { createImportedKeyFilter } from "./imported-key-filter.js";
+import { createLastUse, type LastUse } from "./last-use.js";
+import { createEmbeddedLease } from "./lease/embedded.js";
+import type { Lease, RevocationListener } from "./lease/lease.js";
+import { createPostgresLease } from "./lease/postgres.js";
+import { type Bcrypt, createBcrypt } from "./passwords/bcrypt.js";
+import type { Presented } from "./presented.js";
+import { createReceipts, type Receipts } from "./receipts.js";
+import type { Verdict } from "./refusals.js";
+import { statusOf } from "./status.js";
 import { createVerifier } from "./verify.js";
+/** The parts that tell who is calling. */
+export interface Authenticator {
+  verify(presented: Presented): Promise<Verdict>;
+  /** Whether `verify` would still give this identity. False may also mean that it must be asked again. */
+  isStillValid(identity: Identity): boolean;
+  /** Adds something else that must be kept in step with revocations. */
+  subscribe(listener: RevocationListener): void;
+  cache: CredentialCache;
+  lease: Lease;
+  bcrypt: Bcrypt;
+  lastUse: LastUse;
+  receipts: Receipts;
+  stop(): Promise<void>;
+}
 
-export type Authenticator = Awaited<ReturnType<typeof createAuthenticator>>;
-
-/** Wires together the parts that tell who is calling. */
 export async function createAuthenticator(options: {
   store: Store;
   cacheSize: number;
   leaseMs: number;
   log: Logger;
-}) {
+}): Promise<Authenticator> {
   const { store, cacheSize, leaseMs, log } = options;
   const { db } = store;
   const { secret } = await db.selectFrom("installation").select("secret").executeTakeFirstOrThrow();
   const cache = createCredentialCache(cacheSize);
-  const imported = createImportedKeys(db);
-  const reader: LogReader = {
-    evict(subjects) {
-      cache.evict(subjects);
-      imported.hear(subjects);
-    },
-    clear() {
-      cache.clear();
-      imported.forget();
-    },
-  };
-  const lease = store.shared ? sharedLease(store, reader, leaseMs, log) : soleLease(store, reader);
+  const importedKeys = createImportedKeyFilter(db);
+  const listeners: RevocationListener[] = [cache, importedKeys];
+  const lease = store.shared
+    ? createPostgresLease({ store, listeners, leaseMs, clock: systemClock })
+    : createEmbeddedLease(listeners, systemClock);
+  const stopLease = lease.start(log);
   const bcrypt = createBcrypt();
   const lastUse = createLastUse(db, log);
+  const credentials = createCredentialStore(db);
 
   return {
+    verify: createVerifier({
+      store: credentials,
+      cache,
+      cacheSize,
+      lease,
+      importedKeys,
+      bcrypt,
+      onUse: lastUse.note,
+    }),
+    isStillValid: (identity) => lease.isHeld() && cache.holds(identity) && statusOf(identity) === "active",
+    subscribe: (listener) => listeners.push(listener),
     cache,
     lease,
     bcrypt,
     lastUse,
     receipts: createReceipts(secret),
-    verify: createVerifier({ db, cache, cacheSize, lease, imported, bcrypt, onUse: lastUse.note }),
-
-    async stop(): Promise<void> {
-      await Promise.all([lease.stop(), lastUse.stop(), bcrypt.close()]);
+    async stop() {
+      await Promise.all([stopLease(), lastUse.stop(), bcrypt.close()]);
     },
   };
 }

@@ -1,27 +1,34 @@
 import { LRUCache } from "lru-cache";
 import type { Identity } from "./caller.js";
+import type { RevocationListener } from "./lease/lease.js";
+import { statusOf } from "./status.js";
+/** Active credentials, by a digest of their secret. Refusals are never kept, so new access works at once. */
+export interface CredentialCache extends RevocationListener {
+  stats: { hits: number; misses: number };
+  size(): number;
+  has(key: string): boolean;
+  get(key: string): Identity | undefined;
+  /** Looks a credential up, and keeps it if it is active. */
+  fill(key: string, lookUp: () => Promise<Identity | undefined>): Promise<Identity | undefined>;
+  /** Whether this very identity is still cached, which shows that no revocation read so far has touched it. */
+  holds(identity: Identity): boolean;
+}
 
-export type CredentialCache = ReturnType<typeof createCredentialCache>;
-
-/** Good credentials by their digest. Refusals are never kept, so new access works at once. */
-export function createCredentialCache(max: number) {
-  const entries = new LRUCache<string, Identity>({
-    max,
-    dispose(identity) {
-      identity.isCached = false;
-    },
-  });
+export function createCredentialCache(max: number): CredentialCache {
+  const held = new Set<Identity>();
+  const entries = new LRUCache<string, Identity>({ max, dispose: (identity) => held.delete(identity) });
   const stats = { hits: 0, misses: 0 };
   let evictions = 0;
 
   return {
     stats,
     size: () => entries.size,
-    has: (key: string) => entries.has(key),
+    has: (key) => entries.has(key),
+    holds: (identity) => held.has(identity),
 
-    get(key: string): Identity | undefined {
+    get(key) {
       const identity = entries.get(key);
-      if (identity && identity.expiresAt > Date.now()) {
+      if (identity && statusOf(identity) === "active") {
         stats.hits++;
         return identity;
       }
@@ -29,20 +36,18 @@ export function createCredentialCache(max: number) {
       return undefined;
     },
 
-    /** Looks a credential up and keeps a good one, unless an eviction came between: the answer may predate that. */
-    async fill(key: string, lookUp: () => Promise<Identity | undefined>): Promise<Identity | undefined> {
-      const before = evictions;
+    async fill(key, lookUp) {
+      const evictionsBefore = evictions;
       const identity = await lookUp();
-      if (identity && identity.expiresAt > Date.now() && evictions === before) {
+      // If a revocation arrived during the lookup, the answer may predate it, and must not be kept.
+      if (identity && statusOf(identity) === "active" && evictions === evictionsBefore) {
         entries.set(key, identity);
-        identity.isCached = true;
+        held.add(identity);
       }
       return identity;
     },
 
-    /** Drops whatever rests on these tenants, machine users or credentials. */
-    evict(subjects: string[]): void {
-      if (subjects.length === 0) return;
+    onRevocations(subjects) {
       evictions++;
       const ids = new Set<string | null>(subjects);
       const keys: string[] = [];
@@ -52,7 +57,7 @@ export function createCredentialCache(max: number) {
       for (const key of keys) entries.delete(key);
     },
 
-    clear(): void {
+    onMissedRevocations() {
       evictions++;
       if (entries.size > 0) entries.clear();
     },

@@ -1,42 +1,39 @@
 import type { RateLimit } from "../../gen/manager/v1/machine_user_pb.js";
-import { ApiError } from "../core/errors.js";
+import { ApiError, notFound } from "../core/errors.js";
 import { equalsIfGiven } from "../db/filters.js";
-import type { Counts, Role } from "../db/tables.js";
+import type { Role } from "../db/tables.js";
 
 interface Authenticated {
-  /** The token or password that was presented. */
-  credentialId: string;
+  /** The kind of secret that the caller proved its identity with. */
+  readonly provedBy: "token" | "imported_key" | "password";
+  /** The stored credential that the secret matched. */
+  readonly credentialId: string;
+  /** False if the credential's machine user is disabled. */
+  readonly enabled: boolean;
   /** Milliseconds since the epoch, or Infinity. */
-  expiresAt: number;
-  /** When a use of the credential was last noted, in the same unit. */
-  lastUsedAt: number;
-  /** Whether it is in the cache, and so untouched by every revocation that the lease has read. */
-  isCached: boolean;
+  readonly expiresAt: number;
+  /** The credential's recorded last use when it was loaded, in the same unit. */
+  readonly lastUsedAt: number;
 }
 
 export interface Machine extends Authenticated {
-  type: "machine_user";
-  id: string;
-  username: string;
-  tenantId: string;
-  tenantName: string;
-  /** Whether another tenant's name differs in case alone. Looked up when it first matters. */
-  tenantHasNamesake?: boolean;
-  scopes: string[];
-  enabled: boolean;
-  rateLimit: RateLimit | undefined;
-  /** Where its checks are being counted. Finding that anew would cost a fortieth of each. */
-  tally: (Counts & { isOpen: boolean }) | undefined;
+  readonly type: "machine_user";
+  readonly id: string;
+  readonly username: string;
+  readonly tenantId: string;
+  readonly tenantName: string;
+  readonly scopes: string[];
+  readonly rateLimit: RateLimit | undefined;
 }
 
 /** The holder of a personal access token. */
 export interface Operator extends Authenticated {
-  type: "personal_access_token";
-  id: string;
-  name: string;
-  role: Role;
-  /** Null for a token that reaches every tenant. */
-  tenantId: string | null;
+  readonly type: "personal_access_token";
+  readonly id: string;
+  readonly name: string;
+  readonly role: Role;
+  /** Null for a token that may act in every tenant. */
+  readonly tenantId: string | null;
 }
 
 export type Identity = Machine | Operator;
@@ -55,5 +52,11 @@ export function asOperator(caller: Caller): Operator {
 }
 
 /** The SQL condition that keeps an operator inside its tenant. */
-export const inReach = (caller: Caller, column = "tenantId") =>
+export const tenantFilter = (caller: Caller, column = "tenantId") =>
   equalsIfGiven(column, asOperator(caller).tenantId);
+
+/** Checks a request's optional `tenantId` without a query, since it may name a tenant that has been deleted. */
+export function requireTenantAccess(caller: Caller, tenantId: string): void {
+  const own = asOperator(caller).tenantId;
+  if (own && tenantId && tenantId !== own) throw notFound("Tenant");
+}

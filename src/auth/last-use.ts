@@ -1,5 +1,4 @@
 import { sql } from "kysely";
-import { LRUCache } from "lru-cache";
 import type { Logger } from "pino";
 import { MINUTE } from "../core/duration.js";
 import { repeat } from "../core/repeat.js";
@@ -9,11 +8,16 @@ import type { Identity } from "./caller.js";
 const BATCH = 2000;
 const MAX_PENDING = 100_000;
 
-/** Records when credentials were last used: once a minute each at most, in batches. */
-export function createLastUse(db: Db, log: Logger) {
-  const pending = { credentials: new Map<string, number>(), accessTokens: new Map<string, number>() };
+/** Records when credentials were last used: about once a minute for each, in batches. */
+export interface LastUse {
+  /** `lastUsedAt` is the use on record, if that is known. */
+  note(use: Pick<Identity, "type" | "credentialId" | "lastUsedAt">): void;
+  stop(): Promise<void>;
+}
 
-  const reported = new LRUCache<string, true>({ max: 20_000, ttl: MINUTE / 2 });
+export function createLastUse(db: Db, log: Logger): LastUse {
+  const pending = { credentials: new Map<string, number>(), accessTokens: new Map<string, number>() };
+  let noted = { ids: new Set<string>(), since: 0 };
 
   async function flush() {
     for (const [table, uses] of Object.entries(pending)) {
@@ -28,19 +32,15 @@ export function createLastUse(db: Db, log: Logger) {
 
   const loop = repeat({ name: "last-use", pauseMs: 2000, log }, flush);
   return {
-    note(identity: Identity): void {
+    note({ type, credentialId, lastUsedAt }) {
       const now = Date.now();
-      if (now - identity.lastUsedAt < MINUTE) return;
-      const uses = identity.type === "machine_user" ? pending.credentials : pending.accessTokens;
+      if (Math.abs(now - noted.since) >= MINUTE || noted.ids.size >= MAX_PENDING)
+        noted = { ids: new Set(), since: now };
+      if (now - lastUsedAt < MINUTE || noted.ids.has(credentialId)) return;
+      const uses = type === "machine_user" ? pending.credentials : pending.accessTokens;
       if (uses.size >= MAX_PENDING) return;
-      identity.lastUsedAt = now;
-      uses.set(identity.credentialId, now);
-    },
-    /** For a use that a proxy reports, where there is no identity to remember the last one in. */
-    noteReported(credentialId: string): void {
-      if (reported.has(credentialId) || pending.credentials.size >= MAX_PENDING) return;
-      reported.set(credentialId, true);
-      pending.credentials.set(credentialId, Date.now());
+      noted.ids.add(credentialId);
+      uses.set(credentialId, now);
     },
     async stop(): Promise<void> {
       await loop.stop();

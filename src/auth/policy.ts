@@ -9,7 +9,7 @@ const highestAccess = new Map<Role, Access>([
   ["admin", Access.INSTANCE_ADMIN],
 ]);
 
-/** Enforces an RPC's `access` option. Which tenant's rows a caller sees is up to `inReach`. */
+/** Enforces an RPC's `access` option. Which tenant's rows a caller sees is up to `tenantFilter`. */
 export function authorize(caller: Identity, access: Access): void {
   if (access === Access.MACHINE) {
     asMachine(caller);

@@ -4,14 +4,22 @@ import { HOUR } from "../core/duration.js";
 import type { Machine } from "./caller.js";
 
 /** Whose credential was used. */
-export type User = Pick<Machine, "credentialId" | "id" | "tenantId">;
+export type ReceiptSubject = Pick<Machine, "credentialId" | "id" | "tenantId">;
 
-export type Receipts = ReturnType<typeof createReceipts>;
+/**
+ * A proxy reports its usage without a token of its own. It sends a receipt instead: signed proof that Manager
+ * verified the credential for it. Any replica can check a receipt, and a receipt admits nobody.
+ */
+export interface Receipts {
+  /** Valid for at least 1 hour. Within an hour all proxies get the same receipt, so it is checked only once. */
+  issue(machine: Machine): string;
+  /** Undefined if the receipt is forged or has expired. */
+  read(receipt: string): ReceiptSubject | undefined;
+}
 
-/** Proof that a proxy had a credential verified, which any replica can check. It admits nobody. */
-export function createReceipts(secret: string) {
+export function createReceipts(secret: string): Receipts {
   const sign = (text: string) => createHmac("sha256", secret).update(text).digest("base64url").slice(0, 22);
-  const checked = new LRUCache<string, User & { endsAt: number }>({ max: 20_000 });
+  const checked = new LRUCache<string, ReceiptSubject & { endsAt: number }>({ max: 20_000 });
   const issued = new WeakMap<Machine, { receipt: string; endsAt: number }>();
 
   function check(receipt: string) {
@@ -25,8 +33,7 @@ export function createReceipts(secret: string) {
   }
 
   return {
-    /** Good for an hour at least. All proxies get the same one within an hour, so it is checked once. */
-    issue(machine: Machine): string {
+    issue(machine) {
       const earlier = issued.get(machine);
       if (earlier && earlier.endsAt > Date.now() + HOUR) return earlier.receipt;
       const end = Math.ceil(Date.now() / HOUR) + 1;
@@ -36,7 +43,7 @@ export function createReceipts(secret: string) {
       return receipt;
     },
 
-    read(receipt: string): User | undefined {
+    read(receipt) {
       const user = checked.get(receipt) ?? check(receipt);
       return user && user.endsAt > Date.now() ? user : undefined;
     },

@@ -1,5 +1,6 @@
 import { rateLimited } from "../core/errors.js";
 import type { Identity } from "./caller.js";
+import { statusOf } from "./status.js";
 
 /** Why a caller was refused. These reach the log and the metrics, and never the caller. */
 export const CAUSES = [
@@ -23,17 +24,18 @@ export interface Refusal {
   type: "refusal";
   cause: Cause;
   /** Whose credentials they were, if that is known. */
-  of?: Identity;
+  owner?: Identity;
   /** How long until a throttled password may be tried. */
   retryAfterMs?: number;
 }
 
-export const refusal = (cause: Cause, of?: Identity): Refusal => ({ type: "refusal", cause, of });
+export const refusal = (cause: Cause, owner?: Identity): Refusal => ({ type: "refusal", cause, owner });
 
-/** The identity itself if it is still good. */
-export function unlessEnded(identity: Identity): Identity | Refusal {
-  if (identity.expiresAt > Date.now()) return identity;
-  return refusal(identity.type === "machine_user" && !identity.enabled ? "disabled" : "expired", identity);
+export type Verdict = Identity | Refusal;
+
+export function refuseUnlessActive(identity: Identity): Verdict {
+  const status = statusOf(identity);
+  return status === "active" ? identity : refusal(status, identity);
 }
 
 /** A throttled password was never compared, so its caller must not be told that it is wrong. */

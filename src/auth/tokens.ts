@@ -38,7 +38,7 @@ export function couldExist(token: string): boolean {
 /** The shortest imported key that a fast hash can protect, if it is random. */
 export const MIN_KEY_LENGTH = 20;
 
-/** Why a token that is not stored is refused: "unknown" if one of its shape could be. */
+/** The cause for refusing a token that is not stored: "malformed" if no token or imported key could look like it. */
 export function causeOfUnknown(token: string): "unknown" | "malformed" {
   const hasShape = looksLikeToken(token)
     ? couldExist(token)
@@ -46,11 +46,20 @@ export function causeOfUnknown(token: string): "unknown" | "malformed" {
   return hasShape ? "unknown" : "malformed";
 }
 
-/** A slow hash would add nothing to 256 random bits. */
+/** A fast hash is enough, since nobody can guess 256 random bits. */
 export const hashToken = (token: string) => hash("sha256", token, "base64url");
 
-/** Put before a stored hash, it ends the token on every replica of any release, whatever its clock says. */
-export const ENDED = "ended:";
+/**
+ * A rotation with no grace puts this before a token's stored hash. The token then ends on every replica of any
+ * release, whatever that replica's clock says, and can still be recognized.
+ */
+export const ENDED_PREFIX = "ended:";
+
+/** Both forms in which these hashes may be stored. */
+export const storedForms = (hashes: string[]) => hashes.flatMap((hash) => [hash, ENDED_PREFIX + hash]);
+
+/** The hash itself, from either stored form. */
+export const bareHash = (stored: string | null) => `${stored}`.replace(ENDED_PREFIX, "");
 
 /** All that is kept of a token. */
 export const storedToken = (token: string) => ({

@@ -1,96 +1,76 @@
-import { randomBytes } from "node:crypto";
-import { type Awaitable, andThen } from "../core/awaitable.js";
-import { batched } from "../core/batch.js";
-import type { Db } from "../db/tables.js";
-import type { Presented } from "./authorization-header.js";
 import type { CredentialCache } from "./cache.js";
 import type { Identity } from "./caller.js";
-import { findMachines, findOperators } from "./identities.js";
-import type { ImportedKeys } from "./imported-keys.js";
+import type { CredentialStore } from "./identities.js";
+import type { ImportedKeyFilter } from "./imported-key-filter.js";
 import type { Lease } from "./lease/lease.js";
 import type { Bcrypt } from "./passwords/bcrypt.js";
-import { couldBePassword, createPasswordVerifier } from "./passwords/verifier.js";
-import { type Refusal, refusal, unlessEnded } from "./refusals.js";
-import { causeOfUnknown, couldExist, hashToken, looksLikeToken, MACHINE_PREFIX } from "./tokens.js";
+import { kindOf, type Presented } from "./presented.js";
+import { refusal, type Verdict } from "./refusals.js";
+import { OPERATOR_PREFIX } from "./tokens.js";
 import { usernameKey } from "./username.js";
+import { createImportedKeyVerifier } from "./verifiers/imported-key.js";
+import { createPasswordVerifier } from "./verifiers/password.js";
+import { createTokenVerifier } from "./verifiers/token.js";
 
-interface Options {
-  db: Db;
+/**
+ * The verifier says whose credentials were presented, or why they are refused.
+ *
+ * The promise: it admits only an active credential, and never one whose revocation has returned. When it cannot
+ * tell, as in a database outage, it throws.
+ *
+ * The parts: `kindOf` says what kind of secret was presented, and each kind has its own verifier in `verifiers/`.
+ * All of them look in the cache first, and in the database after that.
+ *
+ * Why it holds: the cache is read only while this replica holds its lease, and a revoking call outlasts the lease.
+ */
+
+interface Parts {
+  store: CredentialStore;
   cache: CredentialCache;
   cacheSize: number;
   lease: Lease;
-  imported: ImportedKeys;
+  importedKeys: ImportedKeyFilter;
   bcrypt: Bcrypt;
   onUse(identity: Identity): void;
 }
 
-/** Gives whose credentials these are, or why they are not good. It fails when it cannot tell. */
-export function createVerifier(options: Options) {
-  const { db, cache, lease, imported, bcrypt, onUse } = options;
-  const verifyPassword = createPasswordVerifier({ db, cache, bcrypt, max: options.cacheSize });
-  // However many unknown tokens arrive, they occupy one connection of the pool for each kind.
-  const machines = batched((hashes: string[]) => findMachines(db, hashes));
-  const operators = batched((hashes: string[]) => findOperators(db, hashes));
-  const salt = randomBytes(16).toString("hex");
+export function createVerifier({ store, cache, cacheSize, lease, importedKeys, bcrypt, onUse }: Parts) {
+  const verifyToken = createTokenVerifier(store, cache);
+  const verifyImportedKey = createImportedKeyVerifier(store, cache, importedKeys);
+  const passwords = createPasswordVerifier(store, cache, bcrypt, cacheSize);
 
-  async function lookUp(token: string, hash: string): Promise<Identity | undefined> {
-    const isOurs = looksLikeToken(token) && couldExist(token);
-    if (isOurs && token.startsWith(MACHINE_PREFIX)) return (await machines(hash)).get(hash);
-    const operator = isOurs ? (await operators(hash)).get(hash) : undefined;
-    return operator ?? ((await imported.mayHold(hash)) ? (await machines(hash)).get(hash) : undefined);
+  /** A Basic secret without our prefix is tried as an imported key, then as a password. */
+  async function verifyKeyOrPassword(username: string, secret: string): Promise<Verdict> {
+    const name = usernameKey(username);
+    if (importedKeys.isEmpty() || passwords.isCached(name, secret)) return passwords.verify(name, secret);
+    const asKey = await verifyImportedKey(secret.trim());
+    if (asKey.type === "machine_user" && !isAnotherUser(asKey, username)) return asKey;
+    // The same text may be one machine user's key and another's password.
+    const asPassword = await passwords.verify(name, secret);
+    if (asPassword.type !== "refusal" || asPassword.cause === "throttled") return asPassword;
+    // Both failed. If the secret is somebody's key, that says more about the cause than "wrong password".
+    return asKey.type !== "refusal" || asKey.owner ? asKey : asPassword;
   }
 
-  function byToken(token: string): Awaitable<Identity | Refusal> {
-    const hash = hashToken(token);
-    return (
-      cache.get(hash) ??
-      cache
-        .fill(hash, () => lookUp(token, hash))
-        .then((identity) => (identity ? unlessEnded(identity) : refusal(causeOfUnknown(token))))
-    );
-  }
+  return async function verifyCredentials(presented: Presented): Promise<Verdict> {
+    if (!lease.isHeld()) await lease.renew();
+    const { username, secret } = presented;
+    const text = secret.trim();
+    const kind = kindOf(presented);
 
-  /** Text of no shape of ours that comes with a username is an imported key, or else a password. */
-  function byKeyOrPassword(username: string, secret: string): Awaitable<Identity | Refusal> {
-    const key = hashToken(`${salt}${username}\0${secret}`);
-    const asPassword = () => byPassword(key, username, secret);
-    if (imported.areNone() || cache.has(key)) return asPassword();
-    return andThen(byImportedKey(secret.trim()), (found) => {
-      if (found?.type === "machine_user" && !isAnotherUser(found, username)) return found;
-      // The same text may be one machine user's key and another's password.
-      return andThen(asPassword(), (verdict) => {
-        const isKey = found && (found.type !== "refusal" || found.of);
-        return isKey && verdict.type === "refusal" && verdict.cause !== "throttled" ? found : verdict;
-      });
-    });
-  }
+    let verdict: Verdict;
+    if (kind === "token") verdict = await verifyToken(text);
+    else if (kind === "imported_key") verdict = await verifyImportedKey(text);
+    else verdict = await verifyKeyOrPassword(username ?? "", secret);
+    // Operators' tokens have no checksum, so another system's key can look just like one.
+    if (verdict.type === "refusal" && !verdict.owner && kind === "token" && text.startsWith(OPERATOR_PREFIX))
+      verdict = await verifyImportedKey(text);
 
-  function byImportedKey(token: string): Awaitable<Identity | Refusal | undefined> {
-    const hash = hashToken(token);
-    if (cache.has(hash)) return byToken(token);
-    return imported.mayHold(hash).then((may) => (may && token !== "" ? byToken(token) : undefined));
-  }
-
-  function judge({ username, secret }: Presented): Awaitable<Identity | Refusal> {
-    const token = secret.trim();
-    const isToken = username === undefined || looksLikeToken(token);
-    if (isToken && token === "") return refusal("malformed");
-    return andThen(isToken ? byToken(token) : byKeyOrPassword(usernameKey(username), secret), (verdict) => {
-      if (verdict.type === "refusal") return verdict;
-      if (username !== undefined && isAnotherUser(verdict, username))
-        return refusal("wrong_username", verdict);
-      onUse(verdict);
-      return verdict;
-    });
-  }
-
-  function byPassword(key: string, username: string, password: string): Awaitable<Identity | Refusal> {
-    if (!couldBePassword(username, password)) return refusal("malformed");
-    return cache.get(key) ?? verifyPassword(key, username, password);
-  }
-
-  return (presented: Presented): Awaitable<Identity | Refusal> =>
-    lease.isHeld() ? judge(presented) : lease.renew().then(() => judge(presented));
+    if (verdict.type === "refusal") return verdict;
+    if (username !== undefined && isAnotherUser(verdict, username)) return refusal("wrong_username", verdict);
+    onUse(verdict);
+    return verdict;
+  };
 }
 
 const isAnotherUser = (identity: Identity, username: string) =>

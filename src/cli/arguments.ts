@@ -1,5 +1,3 @@
-import { readFile } from "node:fs/promises";
-import { buffer } from "node:stream/consumers";
 import { fromJson, type JsonValue } from "@bufbuild/protobuf";
 import { type Timestamp, timestampFromDate, type Value, ValueSchema } from "@bufbuild/protobuf/wkt";
 import { type Command, Option } from "commander";
@@ -7,11 +5,11 @@ import { fromNow, parseDuration } from "../core/duration.js";
 import { invalid } from "../core/errors.js";
 import { parseJsonText } from "../core/json-text.js";
 import { checkJson } from "../core/json-value.js";
-import { decodeText } from "../core/text.js";
 import { formatTime, parseTime } from "../core/timestamp.js";
 import { flagOf, type SettingName } from "../server/read-settings.js";
 import { definitions } from "../server/settings.js";
 import { tell } from "./output.js";
+import { readTextFile } from "./text-file.js";
 
 /** A time, a day, or a duration from now (`direction` 1) or ago (-1). */
 export function timeOf(text: string | undefined, flag: string, direction = 1): Timestamp | undefined {
@@ -89,18 +87,6 @@ export const collectScopes = (value: string, earlier: string[] = []) => [
     .map((scope) => scope.trim())
     .filter(Boolean),
 ];
-
-export async function readTextFile(path: string): Promise<string> {
-  const name = path === "-" ? "Standard input" : path;
-  const bytes = await (path === "-" ? buffer(process.stdin) : readFile(path));
-  if (["504b03", "d0cf11", "1f8b08"].includes(bytes.toString("hex", 0, 3)))
-    throw invalid(`${name} is a workbook or an archive, not text. Unpack it, or save it as CSV`);
-  const text = decodeText(bytes, name);
-  if (text.trim() === "") throw invalid(`${name}: the file is empty`);
-  if (/^(.\0){3}|^(\0.){3}/s.test(text))
-    throw invalid(`${name} is UTF-16 without a byte-order mark. Save it as UTF-8`);
-  return text;
-}
 
 export const PAYLOAD = ["--payload <json>", "JSON, @FILE, or @- for standard input"] as const;
 

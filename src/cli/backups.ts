@@ -11,6 +11,8 @@ import { readBackup } from "../features/backup/format.js";
 import { restore } from "../features/backup/restore.js";
 import { backupFromServer } from "../features/backup/socket.js";
 import { type Target, targetOf, withExistingStore, withStore } from "./direct.js";
+import { howToGetIn } from "./failure.js";
+import { limitHeapGrowth } from "./memory.js";
 import { print, printJson, tell } from "./output.js";
 import { startProgress } from "./progress.js";
 
@@ -58,6 +60,7 @@ async function write(target: Target, open: () => Writable): Promise<Counts> {
 }
 
 export async function backUp(file: string, command: Command): Promise<void> {
+  limitHeapGrowth(20);
   const target = await targetOf(command);
   if (file === "-") {
     if (process.stdout.isTTY) throw invalid("A backup is not text. Redirect it, or name a file");
@@ -77,6 +80,7 @@ export async function backUp(file: string, command: Command): Promise<void> {
 }
 
 export async function restoreFrom(file: string, command: Command): Promise<void> {
+  limitHeapGrowth(20);
   const target = await targetOf(command);
   if (file === "-" && process.stdin.isTTY) throw invalid("Pipe a backup in, or name a file");
   const name = file === "-" ? "Standard input" : file;
@@ -86,6 +90,7 @@ export async function restoreFrom(file: string, command: Command): Promise<void>
   const rows: Counts = {};
   await withStore(target, ({ bulk }) => restore(bulk, () => counted(open(), name, "Restoring", rows)));
   report(target, `Restored ${file} into`, file, rows);
+  if (!target.json) print(howToGetIn(target.dataDir));
 }
 
 function summary({ store }: Target, done: string, rows: Counts): string {

@@ -25,3 +25,7 @@ export function report(error: unknown): number {
   tell(`error: ${error instanceof ConnectError ? error.rawMessage : messageOf(error)}`);
   return exitCodes[(error instanceof ApiError ? error.reason : reasonOf(error)) ?? ""] ?? 1;
 }
+
+/** For a data directory that has no admin token of its database, as after a restore. */
+export const howToGetIn = (dataDir: string) =>
+  `No admin token for this database is saved in ${dataDir}. Set MANAGER_TOKEN to one that you have kept, or make a new one with: npx manager token recover (on the embedded store, stop the server first)`;

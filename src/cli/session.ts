@@ -1,8 +1,10 @@
 import { ConnectError } from "@connectrpc/connect";
 import type { Command } from "commander";
+import { NIL } from "uuid";
+import type { ManagerClient } from "../client/client.js";
 import { createManagerClient, reasonOf } from "../client/index.js";
 import { MINUTE } from "../core/duration.js";
-import { ApiError, invalid } from "../core/errors.js";
+import { ApiError, hasReason, invalid } from "../core/errors.js";
 import { readNote } from "../server/data-dir.js";
 import { readSecret, readSetting } from "../server/read-settings.js";
 import { createFinder } from "./find.js";
@@ -72,6 +74,8 @@ export const remote = <Args extends unknown[]>(action: (session: Session, ...arg
     try {
       await action(session, ...args);
     } catch (error) {
+      if (hasReason(error, "NOT_FOUND") && ["delete", "revoke"].includes(this.name()))
+        await outlastCaches(session.client);
       if (!(error instanceof ConnectError) || reasonOf(error)) throw error;
       const { origin } = new URL(session.baseUrl);
       throw new ApiError(
@@ -80,3 +84,12 @@ export const remote = <Args extends unknown[]>(action: (session: Session, ...arg
       );
     }
   };
+
+/**
+ * What a command cannot find may have been deleted a moment ago, by a run of it that was interrupted. Deleting an id
+ * that does not exist makes the server wait, as a revocation does, until no cache admits anything that is gone.
+ */
+const outlastCaches = (client: ManagerClient) =>
+  client.credentials.deleteCredential({ id: NIL }).catch((error) => {
+    if (reasonOf(error) !== "NOT_FOUND" && reasonOf(error) !== "FORBIDDEN") throw error;
+  });

@@ -28,15 +28,18 @@ export class ApiError extends Error {
   readonly reason: Reason;
   /** Response headers that belong with the error, such as `retry-after`. */
   readonly headers: Record<string, string>;
+  /** The code in Connect and gRPC. It follows from the reason, unless those protocols prescribe another. */
+  readonly rpcCode: Code;
 
   constructor(
     reason: Reason,
     message: string,
-    options?: ErrorOptions & { headers?: Record<string, string> },
+    options?: ErrorOptions & { headers?: Record<string, string>; rpcCode?: Code },
   ) {
     super(message, options);
     this.reason = reason;
     this.headers = options?.headers ?? {};
+    this.rpcCode = options?.rpcCode ?? reasons[reason].code;
   }
 
   get status(): number {
@@ -51,7 +54,8 @@ export class ApiError extends Error {
   }
 }
 
-export const invalid = (message: string) => new ApiError("INVALID_REQUEST", message);
+export const invalid = (message: string, rpcCode?: Code) =>
+  new ApiError("INVALID_REQUEST", message, { rpcCode });
 
 export const notFound = (what: string) => new ApiError("NOT_FOUND", `${what} not found`);
 

@@ -22,3 +22,6 @@ export const quoteName = (name: string) => (/^[\w.-]{1,32}$/.test(name) ? `"${na
 
 /** Ctrl-Z ends files that DOS tools wrote. */
 export const withoutEndMark = (text: string) => (text.endsWith("\x1a") ? text.slice(0, -1) : text);
+
+/** Replaces whatever PostgreSQL could not store. */
+export const toStorable = (text: string) => text.toWellFormed().replaceAll("\0", "\uFFFD");

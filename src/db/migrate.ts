@@ -9,26 +9,29 @@ import { namesAndQueue } from "./migrations/003-names-and-queue.js";
 import { leases } from "./migrations/004-leases.js";
 import { limitsAndUsage } from "./migrations/005-limits-and-usage.js";
 import { recovery } from "./migrations/006-recovery.js";
+import { replication } from "./migrations/007-replication.js";
 import { sqlState } from "./store.js";
 import type { Db } from "./tables.js";
 
 /** Append only: a released migration is never edited. */
-const migrations = [credentials, triggers, namesAndQueue, leases, limitsAndUsage, recovery];
+const migrations = [credentials, triggers, namesAndQueue, leases, limitsAndUsage, recovery, replication];
 
 export const SCHEMA_VERSION = migrations.length;
 
-const PATIENCE_MS = 15_000;
+const GIVE_UP_AFTER_MS = 15_000;
+const LOCK_TIMEOUT = "55P03";
+const DEADLOCK = "40P01";
 
 /**
- * Runs a transaction that migrates. Other replicas' queries queue behind a migration that waits for a
- * lock, so it soon gives up, lets them by, and tries again.
+ * Runs a transaction that migrates. While a migration waits for a lock, other replicas' queries queue up
+ * behind it. So it waits only briefly, lets them run, and tries again.
  */
 export async function migrating<Result>(db: Db, work: (trx: Db) => Promise<Result>): Promise<Result> {
-  for (const deadline = performance.now() + PATIENCE_MS; ; await sleep(1000)) {
+  for (const deadline = performance.now() + GIVE_UP_AFTER_MS; ; await sleep(1000)) {
     try {
       return await db.transaction().execute(work);
     } catch (error) {
-      if (!["55P03", "40P01"].includes(sqlState(error))) throw explain(error);
+      if (![LOCK_TIMEOUT, DEADLOCK].includes(sqlState(error))) throw explain(error);
       if (performance.now() > deadline) {
         throw new Error(
           "Cannot migrate the database: another session keeps a lock that the migration needs. Find it in pg_stat_activity, let it end, and start again.",

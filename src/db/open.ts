@@ -9,6 +9,9 @@ export interface StoreLocation {
   dataDir: string;
 }
 
+const CERTIFICATE_ADVICE =
+  ". Unlike psql, Manager checks the server's certificate and host name under every sslmode. For a private authority, add sslrootcert=/path/to/ca.pem to the URL. To have sslmode mean what it does in psql, also add uselibpqcompat=true";
+
 export async function openStore({ databaseUrl, databasePoolSize, dataDir }: StoreLocation): Promise<Store> {
   // Loaded on demand, so that a PostgreSQL installation never pays for the WebAssembly.
   if (!databaseUrl) return (await import("./embedded/store.js")).openEmbedded(dataDir);
@@ -21,6 +24,8 @@ export async function openStore({ databaseUrl, databasePoolSize, dataDir }: Stor
     return store;
   } catch (error) {
     await store.close();
-    throw new Error(`Cannot use the database at DATABASE_URL: ${messageOf((error as Error).cause ?? error)}`);
+    const cause = messageOf((error as Error).cause ?? error);
+    const advice = /certificate|altnames/i.test(cause) ? CERTIFICATE_ADVICE : "";
+    throw new Error(`Cannot use the database at DATABASE_URL: ${cause}${advice}`);
   }
 }

@@ -1,13 +1,20 @@
 import { CamelCasePlugin, Kysely, PostgresDialect, type PostgresPool } from "kysely";
+import { LRUCache } from "lru-cache";
 import { ApiError, notFound } from "../core/errors.js";
+import { createSlots } from "../core/slots.js";
 import type { Db } from "./tables.js";
 
-/** PostgreSQL or the embedded store. */
-export interface Store {
+export interface Pools {
   /** For ordinary work. On PostgreSQL a statement fails as UNAVAILABLE after 4 s. */
   db: Db;
   /** For work that may rightly take long: migrations, backups, a large tenant's deletion. */
   bulk: Db;
+}
+
+/** PostgreSQL or the embedded store. */
+export interface Store extends Pools {
+  /** The same pools, limited to a share of their connections, so that one tenant's calls cannot take them all. */
+  shareFor(tenantId: string): Pools;
   /** For the lease alone, so that a busy pool cannot starve it. */
   heartbeat: Db;
   /** Whether other processes may be using the same data. */
@@ -25,7 +32,7 @@ export interface Result {
 /** Sole use of a connection until `release`. Without parameters, `query` takes several statements. */
 export interface Connection {
   query(sql: string, parameters: unknown[]): Promise<Result>;
-  release(): void;
+  release(): Promise<void> | void;
 }
 
 /** Kysely over any source of connections, with the database's errors turned into ours. */
@@ -43,6 +50,26 @@ export function kyselyOver(connect: () => Promise<Connection>): Db {
   // The dialect asks for pg's cursors and row counts too, which nothing here uses.
   const dialect = new PostgresDialect({ pool: pool as unknown as PostgresPool });
   return new Kysely({ dialect, plugins: [new CamelCasePlugin({ maintainNestedObjectKeys: true })] });
+}
+
+/** Makes a `Db` for each tenant that has at most `size` of these connections at a time. */
+export function sharesOf(connect: () => Promise<Connection>, size: number, waitMs?: number) {
+  function createShare(): Db {
+    const slots = createSlots(size);
+    return kyselyOver(async () => {
+      const freeSlot = await slots.acquire(waitMs);
+      if (!freeSlot) throw unavailable(new Error("The tenant's share of the database connections is in use"));
+      try {
+        const { query, release } = await connect();
+        return { query, release: () => void Promise.resolve(release()).finally(freeSlot) };
+      } catch (error) {
+        freeSlot();
+        throw error;
+      }
+    });
+  }
+  const shares = new LRUCache<string, Db>({ max: 1000, memoMethod: createShare });
+  return (tenantId: string) => shares.memo(tenantId);
 }
 
 export const unavailable = (cause: unknown) =>

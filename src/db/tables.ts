@@ -87,7 +87,7 @@ export interface Tables {
   };
   revocationCounter: { last: Int8 };
   revocations: { seq: Int8; subject: string };
-  replicas: { id: string; seen: Int8; heldUntil: Date; beat: Int8 };
+  replicas: { id: string; seen: Int8; heldUntil: Date; beat: Int8; leaseMs: number | null };
   installation: { secret: string };
   auditEvents: Resource & {
     tenantId: string | null;

@@ -1,5 +1,4 @@
 import { type Logger, pino } from "pino";
-import { AuthService } from "../../gen/manager/v1/auth_pb.js";
 import { messageOf } from "../core/errors.js";
 import type { Finished } from "../transport/call.js";
 
@@ -35,8 +34,7 @@ export const lineOf = ({ requestId, rpc, protocol, error, ms }: Partial<Finished
 /** A line for a call whose caller was not refused. */
 export function logCall(log: Logger, call: Finished): void {
   const { rpc, caller, error } = call;
-  const isCheck = rpc.method.parent === AuthService;
-  const level = error?.reason === "INTERNAL" ? "error" : isCheck && !error ? "debug" : "info";
+  const level = error?.reason === "INTERNAL" ? "error" : rpc.isCheck && !error ? "debug" : "info";
   if (level === "debug" && log.levelVal > 20) return;
   const line = {
     ...lineOf(call),

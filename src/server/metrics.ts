@@ -80,6 +80,8 @@ export function createMetrics(store: Store, { cache, lease, bcrypt }: Authentica
     labelNames: ["result"],
     registers,
   });
+  // Prometheus sees no increase in a series that first appears with the value 1.
+  for (const result of ["succeeded", "retrying", "failed"]) attempts.inc({ result }, 0);
   const lag = new Histogram({
     name: "manager_delivery_lag_seconds",
     help: "How long after its due time an attempt began.",

@@ -1,5 +1,4 @@
 import type { Logger } from "pino";
-import { AuthService } from "../../gen/manager/v1/auth_pb.js";
 import type { UsageMeter } from "../features/usage/meter.js";
 import type { Finished, Observer } from "../transport/call.js";
 import { logCall } from "./log.js";
@@ -11,7 +10,7 @@ export function createObserver(metrics: Metrics, usage: UsageMeter, log: Logger)
   const logRefusal = createRefusalLog(log);
 
   function meter({ caller, refusal, error }: Finished): void {
-    const machine = refusal ? refusal.of : error ? undefined : caller;
+    const machine = refusal ? refusal.owner : error ? undefined : caller;
     if (machine?.type !== "machine_user") return;
     usage.count(machine, !refusal ? "admitted" : refusal.cause === "limited" ? "limited" : "refused");
   }
@@ -26,7 +25,7 @@ export function createObserver(metrics: Metrics, usage: UsageMeter, log: Logger)
     finished(call) {
       const { rpc, refusal } = call;
       metrics.observeCall(call);
-      if (rpc.method.parent === AuthService && !call.alreadyCounted) meter(call);
+      if (rpc.isCheck && !call.alreadyCounted) meter(call);
       if (refusal) refused({ ...call, refusal });
       else logCall(log, call);
     },

@@ -1,11 +1,13 @@
+import { hashToken } from "../auth/tokens.js";
 import { messageOf } from "../core/errors.js";
+import type { Vault } from "../core/vault.js";
 import { migrate, migrating } from "../db/migrate.js";
 import type { Db } from "../db/tables.js";
 import { insertAccessToken } from "../features/access-tokens/queries.js";
 import { SYSTEM } from "../features/audit/record.js";
-import { resealSecrets, type Vault } from "../features/backends/vault.js";
+import { resealSecrets } from "../features/backends/reseal.js";
 import { insertTenant } from "../features/tenants/queries.js";
-import { saveAdminToken } from "./data-dir.js";
+import { readNote, saveAdminToken } from "./data-dir.js";
 import { listenAsSet } from "./listen.js";
 import type { Settings } from "./read-settings.js";
 
@@ -38,4 +40,11 @@ async function bootstrap(trx: Db, { dataDir, bootstrapToken }: Settings): Promis
     );
   });
   return tenant.id;
+}
+
+export async function isSavedTokenKnown(db: Db, dataDir: string): Promise<boolean> {
+  const hash = hashToken((await readNote(dataDir, "admin-token")) ?? "");
+  return (
+    (await db.selectFrom("accessTokens").select("id").where("tokenHash", "=", hash).execute()).length > 0
+  );
 }

@@ -23,9 +23,9 @@ export function createRefusalLog(log: Logger) {
   }
 
   return (call: Parameters<Observer["refused"]>[0] & Partial<Finished>): void => {
-    const { cause, of } = call.refusal;
+    const { cause, owner } = call.refusal;
     if (lines === 0) setTimeout(endPeriod, PERIOD_MS).unref();
-    const key = `${cause} ${of?.id}`;
+    const key = `${cause} ${owner?.id}`;
     const earlier = logged.get(key) ?? 0;
     if (earlier >= EACH || lines >= (earlier > 0 ? ALL : 2 * ALL)) {
       omitted[cause] = (omitted[cause] ?? 0) + 1;
@@ -35,7 +35,13 @@ export function createRefusalLog(log: Logger) {
     lines++;
     // Only ids of ours: what the client typed, even as a username, may be a secret.
     log.info(
-      { ...lineOf(call), cause, callerId: of?.id, credentialId: of?.credentialId, tenantId: of?.tenantId },
+      {
+        ...lineOf(call),
+        cause,
+        callerId: owner?.id,
+        credentialId: owner?.credentialId,
+        tenantId: owner?.tenantId,
+      },
       "call",
     );
   };

@@ -1,16 +1,18 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { createAuthenticator } from "../auth/authenticator.js";
+import { systemClock } from "../core/clock.js";
+import { repeat } from "../core/repeat.js";
+import { createVault } from "../core/vault.js";
 import { openStore } from "../db/open.js";
 import { accessTokenService } from "../features/access-tokens/service.js";
 import { auditService } from "../features/audit/service.js";
 import { backendService } from "../features/backends/service.js";
-import { createVault } from "../features/backends/vault.js";
 import { serveBackups } from "../features/backup/socket.js";
+import { createRateLimiter } from "../features/checks/rate-limiter.js";
 import { authService } from "../features/checks/service.js";
 import { credentialService } from "../features/machine-users/credential-service.js";
 import { machineUserService } from "../features/machine-users/service.js";
 import { tenantService } from "../features/tenants/service.js";
-
 import { createSender } from "../features/triggers/delivery/sender.js";
 import { startWorker } from "../features/triggers/delivery/worker.js";
 import { deliveryService } from "../features/triggers/delivery-service.js";
@@ -27,7 +29,7 @@ import { listenAsSet } from "./listen.js";
 import { createLog } from "./log.js";
 import { createMetrics } from "./metrics.js";
 import { createObserver } from "./observer.js";
-import { prepareDatabase } from "./prepare.js";
+import { isSavedTokenKnown, prepareDatabase } from "./prepare.js";
 import { readSetting, readSettings, type ServerOptions, warningsAbout } from "./read-settings.js";
 
 const services = [
@@ -48,6 +50,8 @@ export interface Server {
   url: string;
   /** The id of the tenant `default`, if this start created it. */
   newTenantId: string | undefined;
+  /** Whether the data directory's `admin-token` belongs to this database. After a restore it does not. */
+  hasSavedToken: boolean;
   /** Finishes the calls in flight, then lets go of everything. */
   stop(): Promise<void>;
   /** Resolves, with the cause, if the server has had to stop by itself, as when the embedded store's disk fills. */
@@ -90,6 +94,7 @@ async function wire(options: ServerOptions, defer: Defer) {
   failed.then((err) => log.fatal({ err }, "the store has failed"));
   const newTenantId = await prepareDatabase(store.bulk, vault, settings);
 
+  const hasSavedToken = await isSavedTokenKnown(db, settings.dataDir);
   const auth = await createAuthenticator({
     store,
     cacheSize: settings.cacheSize,
@@ -99,6 +104,15 @@ async function wire(options: ServerOptions, defer: Defer) {
   defer(auth.stop);
   const usage = startUsageMeter(db, log);
   defer(usage.stop);
+  const limiter = createRateLimiter(db, auth.lease, systemClock);
+  auth.subscribe(limiter);
+  const debts = repeat({ name: "rate-limit-debts", pauseMs: 250, log }, limiter.payDebts);
+  defer(async () => {
+    await debts.stop();
+    await limiter
+      .payDebts()
+      .catch((err) => log.warn({ err }, "permits spent in an outage were not recorded"));
+  });
   const metrics = createMetrics(store, auth, usage);
 
   const sender = createSender({ allow, vault, timeoutMs: settings.callbackTimeout });
@@ -126,8 +140,10 @@ async function wire(options: ServerOptions, defer: Defer) {
         () => false,
       ),
   };
-  const calls = createCallPath(auth, createObserver(metrics, usage, log));
-  const implementations = services.map((service) => service({ store, auth, usage, vault, allow, onQueued }));
+  const calls = createCallPath(auth, store, createObserver(metrics, usage, log));
+  const implementations = services.map((service) =>
+    service({ store, auth, usage, limiter, vault, allow, onQueued }),
+  );
   const router = createRouter({
     implementations,
     calls,
@@ -158,5 +174,5 @@ async function wire(options: ServerOptions, defer: Defer) {
       log.error({ err }, "the new TLS certificate is unusable, and the old one stays");
     }
   }
-  return { url, newTenantId, failed, reload };
+  return { url, newTenantId, hasSavedToken, failed, reload };
 }

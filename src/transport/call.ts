@@ -4,13 +4,13 @@ import type { Json } from "../api/decode-json.js";
 import type { Call } from "../api/handlers.js";
 import type { Rpc } from "../api/rpcs.js";
 import type { Authenticator } from "../auth/authenticator.js";
-import { parseAuthorization } from "../auth/authorization-header.js";
-import type { Caller, Identity } from "../auth/caller.js";
+import type { Caller } from "../auth/caller.js";
 import { authorize } from "../auth/policy.js";
-import { type Refusal, refusal, throwIfThrottled } from "../auth/refusals.js";
-import type { Awaitable } from "../core/awaitable.js";
+import { parseAuthorization } from "../auth/presented.js";
+import { type Refusal, refusal, throwIfThrottled, type Verdict } from "../auth/refusals.js";
 import { ApiError, deadlineExceeded } from "../core/errors.js";
 import { isRepeated, MACHINE_CHALLENGE } from "../core/headers.js";
+import type { Store } from "../db/store.js";
 import type { Exchange } from "./http/exchange.js";
 
 export type Protocol = "rest" | "connect" | "grpc" | "grpc-web" | "graphql" | "forward-auth";
@@ -33,10 +33,23 @@ export interface Observer {
   refused(request: Pick<Finished, "protocol" | "requestId"> & { refusal: Refusal }): void;
 }
 
-export type CallPath = ReturnType<typeof createCallPath>;
+export interface CallPath {
+  /** For an endpoint that needs a caller before it knows which calls to make. */
+  authenticate(exchange: Exchange, protocol: Protocol): Promise<void>;
+  /**
+   * The one way into a handler, for every protocol: authenticate, authorize, read, validate, handle.
+   * `read` comes late so that a refused caller's body is never read. Throws only ApiError.
+   */
+  call(
+    rpc: Rpc,
+    protocol: Protocol,
+    exchange: Exchange,
+    read: () => Message | Promise<Message>,
+  ): Promise<{ reply: Json; existed: boolean }>;
+}
 
-export function createCallPath(auth: Authenticator, observer: Observer) {
-  function identify({ request }: Exchange): Awaitable<Identity | Refusal> {
+export function createCallPath(auth: Authenticator, store: Store, observer: Observer): CallPath {
+  function identify({ request }: Exchange): Refusal | Promise<Verdict> {
     const header = request.headers.authorization;
     if (isRepeated(request.rawHeaders, "authorization")) return refusal("malformed");
     if (!header) return refusal("missing");
@@ -45,38 +58,29 @@ export function createCallPath(auth: Authenticator, observer: Observer) {
   }
 
   return {
-    /** For an endpoint that wants a caller before it knows which calls to make. */
-    async authenticate(exchange: Exchange, protocol: Protocol): Promise<void> {
+    async authenticate(exchange, protocol) {
       const verdict = await identify(exchange);
       if (verdict.type !== "refusal") return;
       observer.refused({ protocol, requestId: exchange.id, refusal: verdict });
       throw unauthenticated(verdict, Access.VIEWER);
     },
 
-    /**
-     * The one way into a handler, for every protocol: authenticate, authorize, read, validate, handle.
-     * `read` comes late so that a refused caller's body is never read. Throws only ApiError.
-     */
-    async call(
-      rpc: Rpc,
-      protocol: Protocol,
-      exchange: Exchange,
-      read: () => Awaitable<Message>,
-    ): Promise<{ reply: Json; existed: boolean }> {
+    async call(rpc, protocol, exchange, read) {
       const start = performance.now();
-      const call: Call = { caller: undefined, refusal: undefined, headers: undefined, existed: false };
+      const call: Call = { db: store.db, bulk: store.bulk, caller: undefined };
       let error: ApiError | undefined;
       try {
-        if (rpc.access !== Access.PUBLIC) {
-          const verdict = identify(exchange);
-          admit(call, verdict instanceof Promise ? await verdict : verdict, rpc.access);
+        if (rpc.access !== Access.PUBLIC) admit(call, await identify(exchange), rpc.access);
+        const request = await read();
+        if (call.caller && !rpc.isCheck) {
+          // A body can take 10 s to arrive, and the caller may have been revoked meanwhile.
+          if (!auth.isStillValid(call.caller)) admit(call, await identify(exchange), rpc.access);
+          // An operator who may act in every tenant gets a share of its own.
+          Object.assign(call, store.shareFor(call.caller.tenantId ?? call.caller.id));
         }
-        const reading = read();
-        const request = reading instanceof Promise ? await reading : reading;
         if (exchange.isLate) throw deadlineExceeded();
         rpc.validate(request);
-        const handling = rpc.handler(request, call);
-        const reply = handling instanceof Promise ? await handling : handling;
+        const reply = await rpc.handler(request, call);
         exchange.headers = call.headers;
         return { reply, existed: call.existed === true };
       } catch (thrown) {
@@ -99,7 +103,7 @@ export function createCallPath(auth: Authenticator, observer: Observer) {
   };
 }
 
-function admit(call: Call, verdict: Identity | Refusal, access: Access): void {
+function admit(call: Call, verdict: Verdict, access: Access): void {
   if (verdict.type === "refusal") {
     call.refusal = verdict;
     throw unauthenticated(verdict, access);
@@ -113,7 +117,7 @@ function admit(call: Call, verdict: Identity | Refusal, access: Access): void {
   }
 }
 
-/** The same for every cause but a missing header. */
+/** The reply is the same for every cause except a missing header, so that it tells a guesser nothing. */
 function unauthenticated(refused: Refusal, access: Access): ApiError {
   throwIfThrottled(refused);
   const reason = refused.cause === "missing" ? "MISSING_CREDENTIALS" : "INVALID_CREDENTIALS";

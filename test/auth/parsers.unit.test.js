@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { parseAuthorization } from "../../src/auth/authorization-header.js";
 import { createCredentialCache } from "../../src/auth/cache.js";
+import { parseAuthorization } from "../../src/auth/presented.js";
 import { couldExist, generateToken } from "../../src/auth/tokens.js";
 
 fc.configureGlobal({ seed: 20_261, numRuns: 500 });
@@ -63,10 +63,11 @@ test("a look-up that began before an eviction does not refill the cache", async 
     id: "user",
     tenantId: "tenant",
     credentialId: "credential",
+    enabled: true,
     expiresAt: Number.POSITIVE_INFINITY,
   };
   await cache.fill("key", async () => {
-    cache.evict(["user"]);
+    cache.onRevocations(["user"]);
     return identity;
   });
   expect(cache.get("key")).toBeUndefined();

@@ -1,3 +1,4 @@
+import { Code } from "@connectrpc/connect";
 import { expect, test } from "vitest";
 import { AuthService } from "../../gen/manager/v1/auth_pb.js";
 import { basic } from "../support/api.js";
@@ -9,19 +10,26 @@ const clients = ["Connect binary over HTTP/1.1", "gRPC"].map((protocol) =>
   rpcClient(AuthService, server.url, protocol),
 );
 
+/** True for admitted, false for refused as unauthenticated, and any other status as it is. */
+const verdictOf = (status) => ({ 200: true, 401: false })[status] ?? status;
+
 /** Loops that each say whether one protocol accepts the user. */
 function checkEverywhere({ username, token }) {
+  const statusOf = async (...request) => verdictOf((await server.as(token).send(...request)).status);
   const ways = [
-    async () => (await server.check(token)) === 200,
-    async () => (await server.check(basic(username, "looping password"))) === 200,
+    async () => verdictOf(await server.check(token)),
+    async () => verdictOf(await server.check(basic(username, "looping password"))),
     async () => (await server.validate(username, token)).body.valid,
-    async () => (await server.as(token).send("GET", "/api/forward-auth")).status === 200,
-    async () => "data" in (await server.as(token).graphql("{ checkMachineAuth { authenticated } }")),
+    () => statusOf("GET", "/api/forward-auth"),
+    async () => {
+      const { errors } = await server.as(token).graphql("{ checkMachineAuth { authenticated } }");
+      return !errors || (errors[0].extensions.code === "INVALID_CREDENTIALS" ? false : errors[0].message);
+    },
     ...clients.map(
       (client) => () =>
         client.checkMachineAuth({}, bearer(token)).then(
           () => true,
-          () => false,
+          (error) => (error.code === Code.Unauthenticated ? false : error.message),
         ),
     ),
   ];

@@ -12,8 +12,8 @@ const IN_PLAY = 10_000;
 const SERVICE = "/manager.v1.AuthService";
 const OK = /^HTTP\/1.1 200/;
 
-async function warmServer(stage, options) {
-  const server = await stage.manager();
+export async function warmServer(stage, options) {
+  const server = await stage.manager({}, options?.main);
   const { tokens } = await seed(server, IN_PLAY, options);
   await inParallel(IN_PLAY, 32, (index) => server.check(tokens[index]));
   const validations = tokens.map((token, index) => validateRequest(`user-${index}`, token));
@@ -49,7 +49,7 @@ export async function checks(stage) {
   await compare("Connect check / bare", loadOn(url, connectChecks, OK), bareGet, 0.5);
 }
 
-const messagesOf = (tokens) =>
+export const messagesOf = (tokens) =>
   tokens.map((token, index) => toBinary(Validate, create(Validate, { username: `user-${index}`, token })));
 
 export async function grpc(stage) {

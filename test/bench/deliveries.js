@@ -114,9 +114,9 @@ async function pgBossAlone(databaseUrl, origin) {
 }
 
 /** A server with a trigger for 100 backends. `run` fires it until there have been 10,000 deliveries. */
-export async function fanOut(stage) {
+export async function fanOut(stage, main) {
   const receiver = await stage.rival("bare");
-  const server = await stage.manager({ MANAGER_CALLBACK_ALLOW: "127.0.0.1" });
+  const server = await stage.manager({ MANAGER_CALLBACK_ALLOW: "127.0.0.1" }, main);
   const user = await server.machineUser();
   await inParallel(BACKENDS, 4, () => server.backend(user, receiver));
   const trigger = await server.trigger(user.tenantId);

@@ -1,9 +1,11 @@
 import { cpus, totalmem } from "node:os";
 import { query, startCluster } from "../support/postgres.js";
+import { memory, neighbour } from "./bad-days.js";
 import { betterAuth, checks, embedded, grpc, limits, passwords } from "./checks.js";
 import { backlog, tick } from "./crowds.js";
 import { deliveries, fires, lag } from "./deliveries.js";
 import { leases, middleware, nginx } from "./proxies.js";
+import { releasedChecks, releasedDeliveries } from "./released.js";
 import { scale, uncached } from "./scale.js";
 import { createStage } from "./setup.js";
 
@@ -24,6 +26,10 @@ const suites = {
   backlog,
   fires,
   lag,
+  neighbour,
+  memory,
+  "released-checks": releasedChecks,
+  "released-deliveries": releasedDeliveries,
 };
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(suites);
 if (!chosen.every((name) => name in suites)) {

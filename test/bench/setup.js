@@ -9,7 +9,7 @@ import { apiOf } from "../support/api.js";
 import { startManager } from "../support/manager.js";
 import { createDatabase, query } from "../support/postgres.js";
 import { runSample } from "../support/proxy-programs.js";
-import { freePort, launch, outputOf, until } from "../support/system.js";
+import { freePort, launch, outputOf, ROOT, until } from "../support/system.js";
 import { httpRequest } from "./load.js";
 
 export const PASSWORD = "bench password";
@@ -47,21 +47,27 @@ export function createStage(postgresUrl) {
     database,
 
     /** A server at default settings, on PostgreSQL unless `DATABASE_URL` is "". */
-    async manager(env) {
+    async manager(env, main) {
       const MANAGER_DATA_DIR = await mkdtemp(join(tmpdir(), "manager-bench-"));
       const DATABASE_URL = env?.DATABASE_URL ?? (await database());
       const server = await startManager(
         { MANAGER_DATA_DIR, DATABASE_URL, ...env },
-        { stdio: ["ignore", "pipe", "ignore"] },
+        { main, stdio: ["ignore", "pipe", "ignore"] },
       );
       cleanUps.push(() => server.stop().then(() => rm(MANAGER_DATA_DIR, { recursive: true })));
       return Object.assign(server, apiOf(server));
     },
 
+    async tempDir() {
+      const dir = await mkdtemp(join(tmpdir(), "manager-bench-"));
+      cleanUps.push(() => rm(dir, { recursive: true }));
+      return dir;
+    },
     rival: (kind, DATABASE_URL = "") => script("rivals.js", [kind], { DATABASE_URL }),
 
     /** A node:http server behind the middleware, or with no options an unguarded one. */
-    guarded: (options = null) => script("../support/guarded-server.js", [JSON.stringify(options), "{}"]),
+    guarded: (options = null, root = ROOT) =>
+      script(join(root, "test/support/guarded-server.js"), [JSON.stringify(options), "{}"]),
 
     async nginx(ports, edit) {
       const dir = await mkdtemp(join(tmpdir(), "manager-bench-"));

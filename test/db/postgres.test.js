@@ -2,6 +2,7 @@ import { writeFile } from "node:fs/promises";
 import { describe, expect, test } from "vitest";
 import { nameKey } from "../../src/core/name-key.js";
 import { inSeconds, unique } from "../support/api.js";
+import { codeBlock } from "../support/docs.js";
 import { HOSTILE, holdLock, query, WAITING_FOR_LOCK } from "../support/postgres.js";
 import { triggerWithReceiver } from "../support/receiver.js";
 import { atEnd, blank, cli, startServer, tempDir } from "../support/servers.js";
@@ -183,5 +184,46 @@ describe.concurrent("start-up", () => {
     expect(await query(DATABASE_URL, "select name from tenants")).toEqual([{ name: "default" }]);
     expect(server.stderr).toMatch(/MANAGER_ENCRYPTON_KEY.*nearest is MANAGER_ENCRYPTION_KEY"/);
     expect(server.stderr).not.toContain("hunter22");
+  });
+});
+
+test("every table can be published for logical replication, and revocation still works", async () => {
+  const server = await startServer();
+  const url = server.env.DATABASE_URL;
+  await query(url, "create publication everything for all tables");
+  const unfit = await query(
+    url,
+    `select relname from pg_class c where relkind = 'r' and relnamespace = 'public'::regnamespace and relreplident <> 'f'
+      and not exists (select from pg_index where indrelid = c.oid and indisprimary)`,
+  );
+  expect(unfit).toEqual([]);
+  const user = await server.machineUser();
+  expect(await server.check(user.token)).toBe(200);
+  await server.admin.delete(`/api/machine-users/${user.id}`);
+  expect(await server.check(user.token)).toBe(401);
+});
+
+test("the manual's set-up works for an administrator who is no superuser", async () => {
+  const [env, name] = [await blank("postgres"), unique("role").replace("-", "_")];
+  const as = (username, pathname = new URL(env.DATABASE_URL).pathname) =>
+    Object.assign(new URL(env.DATABASE_URL), { username, password: "secret", pathname }).href;
+  await query(env.DATABASE_URL, `create role ${name}_admin login password 'secret' createrole createdb`);
+  atEnd(async () => {
+    await query(env.DATABASE_URL, `drop database if exists ${name} with (force)`);
+    await query(env.DATABASE_URL, `drop role if exists ${name}, ${name}_admin`);
+  });
+  const script = codeBlock("docs/deployment.md", "sql").replaceAll("manager", name).replace("…", "secret");
+  for (const statement of script.trim().split("\n")) await query(as(`${name}_admin`), statement);
+  const server = await startServer({ ...env, DATABASE_URL: as(name, name) });
+  expect(await server.check((await server.machineUser()).token)).toBe(200);
+});
+
+test("a stored schedule in AWS's form keeps its times, and is flagged", async () => {
+  const server = await startServer();
+  const { id } = await server.trigger((await server.tenant()).id, { cron: "0 12 * * * *" });
+  await query(server.env.DATABASE_URL, "update triggers set cron = '0 12 * * ? *'");
+  expect(await server.admin.patch(`/api/triggers/${id}`, { timeZone: "Europe/Paris" })).toMatchObject({
+    warning: expect.stringContaining("AWS"),
+    nextRunAt: expect.stringMatching(/:12:00Z$/),
   });
 });

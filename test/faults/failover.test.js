@@ -5,7 +5,7 @@ import { startLink } from "../support/link.js";
 import { startLoad } from "../support/load.js";
 import { query, startCluster } from "../support/postgres.js";
 import { startGuarded } from "../support/proxy.js";
-import { atEnd, startServer, tempDir } from "../support/servers.js";
+import { atEnd, cli, startServer, tempDir } from "../support/servers.js";
 import { outputOf, until } from "../support/system.js";
 
 const holdsLongLeases = (url, count) =>
@@ -99,4 +99,25 @@ test.concurrent("a revocation waits for a silent replica's lease, and for no oth
     end();
     expect([401, 503]).toEqual(expect.arrayContaining(await after));
   }
+});
+
+test.concurrent("a revoke command that is run again waits as the first would have", async () => {
+  const first = await startServer();
+  const link = await startLink(first.env.DATABASE_URL);
+  const env = {
+    ...first.env,
+    MANAGER_DATA_DIR: await tempDir(),
+    DATABASE_URL: link.url,
+    MANAGER_LEASE: "8s",
+  };
+  const silent = await startServer(env);
+  await holdsLongLeases(first.env.DATABASE_URL, 1);
+  const { token } = await first.machineUser();
+  expect(await silent.check(token)).toBe(200);
+  link.stall();
+  const interrupted = first.admin.post("/api/credentials/revoke", { token });
+  await until(async () => (await first.check(token)) === 401);
+  expect((await cli(["credential", "revoke", "--yes"], { env: first.env, input: token })).code).toBe(4);
+  expect(await silent.check(token)).toBe(503);
+  await interrupted;
 });

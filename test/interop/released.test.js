@@ -3,44 +3,32 @@ import { join } from "node:path";
 import { gunzipSync } from "node:zlib";
 import { Webhook } from "standardwebhooks";
 import { beforeAll, describe, expect, test } from "vitest";
-import { basic } from "../support/api.js";
+import { basic, unique } from "../support/api.js";
 import { startLoad } from "../support/load.js";
+import { buildCommit } from "../support/manager.js";
 import { query } from "../support/postgres.js";
 import { startBalancer } from "../support/proxy.js";
 import { triggerWithReceiver } from "../support/receiver.js";
 import { blank, cli, startServer, tempDir } from "../support/servers.js";
-import { outputOf, ROOT, run, until } from "../support/system.js";
+import { ROOT, run, until } from "../support/system.js";
 
 // The two promises, held against what the released commit itself writes and sends.
 
-const RELEASED = "f3c5e2c";
 const SETTINGS = {
   MANAGER_CALLBACK_ALLOW: "127.0.0.1",
   MANAGER_RETRY_SCHEDULE: "4s,4s,4s,4s,4s,4s,4s,4s,4s",
   MANAGER_ENCRYPTION_KEY: "k".repeat(32),
 };
 
-let home;
-let main;
-beforeAll(async () => {
-  home = await tempDir();
-  main = join(home, "dist/src/cli/main.js");
-  await outputOf("sh", ["-c", `git archive ${RELEASED} | tar -x -C "$0"`, home], { cwd: ROOT });
-  await outputOf("npm", ["ci", "--include=dev"], { cwd: home });
-});
-
-const startReleased = (env) => startServer({ ...SETTINGS, ...env }, main);
-const releasedCli = (args, env) => run(process.execPath, [main, ...args], { env });
-
 /** Something of every kind, with a delivery still pending, and a check that it is all there in a new server. */
-async function populate(server) {
+async function populate(server, schema) {
   let status = 503;
   const { user, backend, trigger, receiver } = await triggerWithReceiver(
     server,
     (response) => response.writeHead(status).end(),
     {
       cron: "0 0 1 1 *",
-      timeZone: "BST",
+      timeZone: schema === 2 ? "BST" : "Europe/London",
       payload: { text: "é\0\n", n: 1e-7 },
     },
   );
@@ -49,6 +37,15 @@ async function populate(server) {
   const rotated = await server.machineUser({ tenantId: user.tenantId, scopes: ["a"] });
   const { generatedToken } = await admin.post(`/api/machine-users/${rotated.id}/rotate`);
   const { secret } = await server.as(user.token).get(`/api/machine/backends/${backend.id}/signing-secret`);
+  const key = unique("sk_live_0123456789");
+  if (schema >= 6)
+    await server.machineUser({
+      tenantId: user.tenantId,
+      importedKey: { plain: key },
+      rateLimit: { requests: 1, windowSeconds: 31 * 86_400 },
+    });
+  const spend = async (on) => (await on.as(key).send("GET", "/api/forward-auth")).status;
+  if (schema >= 6) expect(await spend(server)).toBe(200);
   await server.fire(trigger);
   await until(async () => (await server.executions(trigger))[0].deliveries[0].attempts.length);
   const inTenant = ["machine-users", "backends", "triggers"].map(
@@ -62,6 +59,7 @@ async function populate(server) {
     expect(await read(client)).toMatchObject(before);
     const credentials = [user.token, basic(user.username, "a password"), generatedToken, rotated.token];
     expect(await Promise.all(credentials.map(next.check))).toEqual([200, 200, 200, 401]);
+    if (schema >= 6) expect(await spend(next)).toBe(429);
     status = 200;
     await until(
       async () =>
@@ -73,101 +71,118 @@ async function populate(server) {
   };
 }
 
-describe.each(["embedded", "postgres"])("what it stored in the %s store", (kind) => {
-  const place = async () => (kind === "postgres" ? blank(kind) : { MANAGER_DATA_DIR: await tempDir() });
-
-  test("opens whole, after a backup that changed nothing", async () => {
-    const released = await startReleased(await place());
-    const expectWhole = await populate(released);
-    await released.stop("SIGKILL");
-
-    const [ours, theirs] = [join(await tempDir(), "ours"), join(await tempDir(), "theirs")];
-    expect((await cli(["backup", ours], { env: released.env })).code).toBe(0);
-    expect((await releasedCli(["backup", theirs], released.env)).code).toBe(0);
-    const rowsOf = (file) =>
-      gunzipSync(readFileSync(file))
-        .toString()
-        .replace(/"createdAt":"[^"]*"/, "");
-    expect(rowsOf(ours)).toBe(rowsOf(theirs));
-
-    // As after a dump of the one schema.
-    if (kind === "postgres") await query(released.env.DATABASE_URL, "drop schema manager_queue cascade");
-    await expectWhole(await startServer(released.env));
+describe.each([
+  { commit: "f3c5e2c", schema: 2 },
+  { commit: "ee3d301", schema: 6 },
+])("the release of schema $schema", ({ commit, schema }) => {
+  let home;
+  let main;
+  beforeAll(async () => {
+    home = await buildCommit(commit, await tempDir());
+    main = join(home, "dist/src/cli/main.js");
   });
 
-  test("comes back from its own backup, in the other store", async () => {
-    const released = await startReleased(await place());
-    const expectWhole = await populate(released);
-    const file = join(await tempDir(), "backup");
-    await releasedCli(["backup", file], released.env);
-    await released.stop();
-    const env = { ...SETTINGS, ...(await blank(kind === "postgres" ? "embedded" : "postgres")) };
-    expect((await cli(["restore", file], { env })).code).toBe(0);
-    await expectWhole(await startServer(env));
-  });
-});
+  const startReleased = (env) => startServer({ ...SETTINGS, ...env }, main);
+  const releasedCli = (args, env) => run(process.execPath, [main, ...args], { env });
 
-test("its replica keeps working beside a new one, and revocations cross both ways", async () => {
-  const released = await startReleased(await blank("postgres"));
-  const steady = await released.machineUser();
-  const load = startLoad(() => released.check(steady.token), 2);
-  const current = await startServer(released.env);
-  await load.next();
-  expect(await load.stop()).toEqual([200]);
+  describe.each(["embedded", "postgres"])("what it stored in the %s store", (kind) => {
+    const place = async () => (kind === "postgres" ? blank(kind) : { MANAGER_DATA_DIR: await tempDir() });
 
-  for (const [one, other] of [
-    [released, current],
-    [current, released],
-  ]) {
-    for (const [method, suffix] of [
-      ["DELETE", ""],
-      ["POST", "/rotate"],
-    ]) {
-      const user = await one.machineUser();
-      expect(await other.check(user.token)).toBe(200);
-      await one.admin.send(method, `/api/machine-users/${user.id}${suffix}`);
-      expect(await other.check(user.token)).toBe(401);
-    }
-    const { trigger, receiver } = await triggerWithReceiver(one, undefined, { cron: "* * * * * *" });
-    await other.fire(trigger);
-    await until(() => receiver.requests.length >= 4);
-    await other.admin.patch(`/api/triggers/${trigger.id}`, { enabled: false });
-    await until(async () => (await one.executions(trigger)).every(({ status }) => status === "succeeded"));
-    expect(receiver.requests).toHaveLength((await other.executions(trigger)).length);
-  }
-  expect(released.stderr + current.stderr).not.toContain('"level":"error"');
-});
+    test("opens whole, after a backup that changed nothing", async () => {
+      const released = await startReleased(await place());
+      const expectWhole = await populate(released, schema);
+      await released.stop("SIGKILL");
 
-test.each([
-  ["its client and CLI work with the new server", () => [home, main, startServer()]],
-  [
-    "the new client and CLI work with its server",
-    () => [ROOT, join(ROOT, "dist/src/cli/main.js"), startReleased()],
-  ],
-])("%s", async (_, pair) => {
-  const [root, program, starting] = pair();
-  const server = await starting;
-  const { authenticate, createManagerClient } = await import(join(root, "dist/src/client/index.js"));
-  const manager = async (line, input) => {
-    const { code, stdout, stderr } = await run(process.execPath, [program, ...line.split(" "), "--json"], {
-      env: server.env,
-      input,
+      const [ours, theirs] = [join(await tempDir(), "ours"), join(await tempDir(), "theirs")];
+      expect((await cli(["backup", ours], { env: released.env })).code).toBe(0);
+      expect((await releasedCli(["backup", theirs], released.env)).code).toBe(0);
+      const rowsOf = (file) =>
+        gunzipSync(readFileSync(file))
+          .toString()
+          .replace(/"createdAt":"[^"]*"/, "");
+      expect(rowsOf(ours)).toBe(rowsOf(theirs));
+
+      // As after a dump of the one schema.
+      if (kind === "postgres" && schema === 2)
+        await query(released.env.DATABASE_URL, "drop schema manager_queue cascade");
+      await expectWhole(await startServer(released.env));
     });
-    expect([line, code, code && stderr]).toEqual([line, 0, 0]);
-    return JSON.parse(stdout);
-  };
-  const { generatedToken } = await manager("machine-user create billing --scope orders");
-  await manager("machine-user add-credential billing --password", "a password");
-  await manager("trigger create tick");
-  await manager("trigger fire tick");
-  expect(await server.check(basic("billing", "a password"))).toBe(200);
 
-  const balancer = await startBalancer(server);
-  const client = createManagerClient({ baseUrl: balancer.url });
-  const ask = (scopes) => authenticate(client, `Bearer ${generatedToken}`, { tenant: "default", scopes });
-  for (let count = 0; count < 10; count++) expect((await ask(["orders"])).identity.username).toBe("billing");
-  expect((await ask(["admin"])).refusal.status).toBe(403);
-  await manager("machine-user rotate billing");
-  expect((await ask(["orders"])).refusal.status).toBe(401);
-  expect(balancer.calls).toEqual(Array(12).fill("GetIdentity"));
+    test("comes back from its own backup, in the other store", async () => {
+      const released = await startReleased(await place());
+      const expectWhole = await populate(released, schema);
+      const file = join(await tempDir(), "backup");
+      await releasedCli(["backup", file], released.env);
+      await released.stop();
+      const env = { ...SETTINGS, ...(await blank(kind === "postgres" ? "embedded" : "postgres")) };
+      expect((await cli(["restore", file], { env })).code).toBe(0);
+      await expectWhole(await startServer(env));
+    });
+  });
+
+  test("its replica keeps working beside a new one, and revocations cross both ways", async () => {
+    const released = await startReleased(await blank("postgres"));
+    const steady = await released.machineUser();
+    const load = startLoad(() => released.check(steady.token), 2);
+    const current = await startServer(released.env);
+    await load.next();
+    expect(await load.stop()).toEqual([200]);
+
+    for (const [one, other] of [
+      [released, current],
+      [current, released],
+    ]) {
+      for (const [method, suffix] of [
+        ["DELETE", ""],
+        ["POST", "/rotate"],
+      ]) {
+        const user = await one.machineUser();
+        expect(await other.check(user.token)).toBe(200);
+        await one.admin.send(method, `/api/machine-users/${user.id}${suffix}`);
+        expect(await other.check(user.token)).toBe(401);
+      }
+      const { trigger, receiver } = await triggerWithReceiver(one, undefined, { cron: "* * * * * *" });
+      await other.fire(trigger);
+      await until(() => receiver.requests.length >= 4);
+      await other.admin.patch(`/api/triggers/${trigger.id}`, { enabled: false });
+      await until(async () => (await one.executions(trigger)).every(({ status }) => status === "succeeded"));
+      expect(receiver.requests).toHaveLength((await other.executions(trigger)).length);
+    }
+    expect(released.stderr + current.stderr).not.toContain('"level":"error"');
+  });
+
+  test.each([
+    ["its client and CLI work with the new server", () => [home, main, startServer()]],
+    [
+      "the new client and CLI work with its server",
+      () => [ROOT, join(ROOT, "dist/src/cli/main.js"), startReleased()],
+    ],
+  ])("%s", async (_, pair) => {
+    const [root, program, starting] = pair();
+    const server = await starting;
+    const { authenticate, createManagerClient } = await import(join(root, "dist/src/client/index.js"));
+    const manager = async (line, input) => {
+      const { code, stdout, stderr } = await run(process.execPath, [program, ...line.split(" "), "--json"], {
+        env: server.env,
+        input,
+      });
+      expect([line, code, code && stderr]).toEqual([line, 0, 0]);
+      return JSON.parse(stdout);
+    };
+    const { generatedToken } = await manager("machine-user create billing --scope orders");
+    await manager("machine-user add-credential billing --password", "a password");
+    await manager("trigger create tick");
+    await manager("trigger fire tick");
+    expect(await server.check(basic("billing", "a password"))).toBe(200);
+
+    const balancer = await startBalancer(server);
+    const client = createManagerClient({ baseUrl: balancer.url });
+    const ask = (scopes) => authenticate(client, `Bearer ${generatedToken}`, { tenant: "default", scopes });
+    for (let count = 0; count < 10; count++)
+      expect((await ask(["orders"])).identity.username).toBe("billing");
+    expect((await ask(["admin"])).refusal.status).toBe(403);
+    await manager("machine-user rotate billing");
+    expect((await ask(["orders"])).refusal.status).toBe(401);
+    if (schema === 2) expect(balancer.calls).toEqual(Array(12).fill("GetIdentity"));
+  });
 });

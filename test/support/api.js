@@ -73,7 +73,9 @@ export function apiOf({ url, adminToken }) {
 
     async metric(name) {
       const lines = (await as().get("/metrics")).split("\n");
-      return Number(lines.find((line) => line.startsWith(`${name} `))?.slice(name.length) ?? 0);
+      const line = lines.find((each) => each.startsWith(`${name} `));
+      if (!line) throw new Error(`There is no metric ${name}`);
+      return Number(line.slice(name.length));
     },
   };
   return api;

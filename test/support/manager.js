@@ -1,6 +1,6 @@
 import { readFile } from "node:fs/promises";
 import { join } from "node:path";
-import { launch, ROOT, until } from "./system.js";
+import { launch, outputOf, ROOT, until } from "./system.js";
 
 export const MAIN = join(ROOT, "dist/src/cli/main.js");
 
@@ -16,4 +16,11 @@ export async function startManager(env, options) {
   });
   const saved = await readFile(join(env.MANAGER_DATA_DIR, "admin-token"), "utf8").catch(() => "");
   return Object.assign(running, { url, env, adminToken: saved.trim() });
+}
+
+/** Builds a commit of this repository in an empty folder. */
+export async function buildCommit(commit, home) {
+  await outputOf("sh", ["-c", 'git archive "$0" | tar -x -C "$1"', commit, home], { cwd: ROOT });
+  await outputOf("npm", ["ci", "--include=dev"], { cwd: home });
+  return home;
 }

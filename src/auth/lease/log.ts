@@ -6,7 +6,7 @@ import type { Db } from "../../db/tables.js";
 const LENGTH = 10_000;
 
 /** Returns the entry's number. The counter's row stays locked until commit, so numbers follow commit order with no gaps. */
-export async function append(trx: Db, subject: string): Promise<number> {
+export async function appendToLog(trx: Db, subject: string): Promise<number> {
   const { rows } = await sql<{ seq: string }>`
     with counter as (update revocation_counter set last = last + 1 returning last),
       pruned as (delete from revocations where seq <= (select last from counter) - ${sql.lit(LENGTH)})
@@ -15,11 +15,11 @@ export async function append(trx: Db, subject: string): Promise<number> {
   return Number(rows[0].seq);
 }
 
-export interface Reading {
-  /** Changes when the tables are made anew, as by a restore. */
-  copy: string;
+export interface LogReading {
+  /** Changes when the tables are created again, as by a restore. */
+  databaseId: string;
   /** Changes when PostgreSQL restarts, or another server takes its place. */
-  boot: string;
+  bootId: string;
   /** The number of the last entry, and its subject. */
   last: number;
   lastSubject: string;
@@ -27,10 +27,10 @@ export interface Reading {
   entries: { seq: number; subject: string }[];
 }
 
-export async function readFrom(db: Db, seq: number): Promise<Reading> {
-  const { rows } = await sql<Reading & { isStandby: boolean }>`
-    select c.tableoid || '/' || (select oid from pg_database where datname = current_database()) as copy,
-      extract(epoch from pg_postmaster_start_time())::text as boot, pg_is_in_recovery() as is_standby,
+export async function readLog(db: Db, seq: number): Promise<LogReading> {
+  const { rows } = await sql<LogReading & { isStandby: boolean }>`
+    select c.tableoid || '/' || (select oid from pg_database where datname = current_database()) as database_id,
+      extract(epoch from pg_postmaster_start_time())::text as boot_id, pg_is_in_recovery() as is_standby,
       last::float8, coalesce((select subject::text from revocations where seq = last), '') as last_subject,
       (select coalesce(json_agg(r order by seq), '[]') from revocations r where seq >= ${seq}) as entries
     from revocation_counter c`.execute(db);

@@ -4,7 +4,7 @@ import { isWeakHash, matchesWeak } from "./weak.js";
 
 const COST = 10;
 
-// On Linux this lowers the one thread, so that token checks win the CPU. Elsewhere it would lower the process.
+// On Linux this lowers only this thread's priority, so that token checks come first. Elsewhere it would lower the whole process.
 try {
   if (process.platform === "linux") setPriority(10);
 } catch {
@@ -13,7 +13,7 @@ try {
 
 export const hash = (password: string): string => hashSync(password, COST);
 
-/** The hash that the password matches. A miss never costs less than our own cost, so it reveals no username. */
+/** The hash that the password matches. A miss always takes a full bcrypt run, so timing does not reveal which usernames exist. */
 export function match({ password, hashes }: { password: string; hashes: string[] }): string | undefined {
   const found = hashes.find((candidate) =>
     (isWeakHash(candidate) ? matchesWeak : compareSync)(password, candidate),

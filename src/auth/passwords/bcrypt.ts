@@ -3,10 +3,16 @@ import { Tinypool } from "tinypool";
 
 export const BCRYPT_THREADS = Math.max(1, Math.min(4, availableParallelism() - 1));
 
-export type Bcrypt = ReturnType<typeof createBcrypt>;
+export interface Bcrypt {
+  stats: { runs: number; queued: number };
+  hash(password: string): Promise<string>;
+  /** The one of these hashes that the password matches. */
+  match(password: string, hashes: string[]): Promise<string | undefined>;
+  close(): Promise<void>;
+}
 
 /** bcrypt in worker threads, which start on first use and end when idle. */
-export function createBcrypt() {
+export function createBcrypt(): Bcrypt {
   const pool = new Tinypool({
     filename: new URL("./bcrypt-worker.js", import.meta.url).href,
     minThreads: 0,
@@ -23,8 +29,8 @@ export function createBcrypt() {
 
   return {
     stats,
-    hash: (password: string) => run<string>("hash", password),
-    match: (password: string, hashes: string[]) => run<string | undefined>("match", { password, hashes }),
+    hash: (password) => run<string>("hash", password),
+    match: (password, hashes) => run<string | undefined>("match", { password, hashes }),
     close: () => pool.destroy(),
   };
 }

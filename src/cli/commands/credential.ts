@@ -10,6 +10,7 @@ import type { Json } from "../../api/decode-json.js";
 import { encodeJson } from "../../api/encode-json.js";
 import { ApiError } from "../../core/errors.js";
 import { collect, timeOf } from "../arguments.js";
+import type { ImportFlags } from "../keys/import.js";
 import { print, printRecord } from "../output.js";
 import { allPages } from "../pages.js";
 import { readToken } from "../prompt.js";
@@ -113,8 +114,10 @@ export function addCredential(program: Command): void {
     )
     .option("--dry-run", "check and count, and change nothing")
     .option("--ignore <column>", "a column to leave out; may be repeated", collect)
+    .option("--encoding <name>", "the file's encoding, such as shift_jis (default: Unicode or Windows-1252)")
+    .option("--time-zone <zone>", "the IANA time zone of expiries that have none")
     .action(
-      remote(async (session, file: string, flags: { dryRun?: boolean; ignore?: string[] }) =>
+      remote(async (session, file: string, flags: ImportFlags) =>
         (await import("../keys/import.js")).importKeyFile(session, file, flags),
       ),
     );

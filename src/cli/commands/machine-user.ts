@@ -5,17 +5,10 @@ import {
   type MachineUser,
   MachineUserSchema,
 } from "../../../gen/manager/v1/machine_user_pb.js";
-import {
-  collectScopes,
-  EXPIRES,
-  expiryOf,
-  maskOf,
-  RATE_LIMIT,
-  rateLimitOf,
-  readTextFile,
-} from "../arguments.js";
+import { collectScopes, EXPIRES, expiryOf, maskOf, RATE_LIMIT, rateLimitOf } from "../arguments.js";
 import { allPages } from "../pages.js";
 import { remote } from "../session.js";
+import { readTextFile } from "../text-file.js";
 import { addCredentialCommands, type SecretFlags, secretOf, withSecretFlags } from "./user-credentials.js";
 
 interface Flags extends SecretFlags {

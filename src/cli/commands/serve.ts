@@ -1,10 +1,11 @@
 import { resolve } from "node:path";
-import { setFlagsFromString } from "node:v8";
 import type { Command } from "commander";
 import { nearest } from "../../core/nearest.js";
 import { readNote } from "../../server/data-dir.js";
 import { readSetting, SETTING_NAMES } from "../../server/read-settings.js";
 import { withSettings } from "../arguments.js";
+import { howToGetIn } from "../failure.js";
+import { limitHeapGrowth } from "../memory.js";
 import { print } from "../output.js";
 
 export function addServe(program: Command): void {
@@ -29,16 +30,19 @@ export function addServe(program: Command): void {
         process.on("SIGTERM", () => done()).on("SIGINT", () => done()),
       );
 
-      // With memory to spare, V8 lets garbage reach several times the live heap before it collects.
-      setFlagsFromString("--heap-growing-percent=60");
+      limitHeapGrowth(60);
       const { startServer } = await import("../../server/index.js");
-      const { url, newTenantId, stop, failed, reload } = await startServer(options);
+      const { url, newTenantId, hasSavedToken, stop, failed, reload } = await startServer(options);
       // Without TLS, a hang-up ends the process as it ends any other.
       if (url.startsWith("https:")) process.on("SIGHUP", reload);
       print(`Manager is listening on ${url}`);
+      const dataDir = readSetting("dataDir", options);
+      if (!hasSavedToken && !newTenantId) print(howToGetIn(dataDir));
       if (readSetting("console", options))
-        print(`To open the console at ${url}/console/, run: npx manager console`);
-      if (newTenantId) print(await welcome(url, newTenantId, readSetting("dataDir", options)));
+        print(
+          `To open the console at ${url}/console/, ${hasSavedToken ? "" : "then "}run: npx manager console`,
+        );
+      if (newTenantId) print(await welcome(url, newTenantId, dataDir));
 
       const failure = await Promise.race([signalled, failed]);
       await stop();

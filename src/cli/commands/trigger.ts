@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { TriggerSchema } from "../../../gen/manager/v1/trigger_pb.js";
 import { collect, countFor, maskOf, PAYLOAD, payloadOf } from "../arguments.js";
+import { printable, tell } from "../output.js";
 import { allPages } from "../pages.js";
 import { remote, type Session } from "../session.js";
 import { addExecutionCommands } from "./execution.js";
@@ -84,6 +85,8 @@ export function addTrigger(program: Command): void {
           client.triggers.listTriggers({ ...page, tenantId }),
         );
         output.list(TriggerSchema, triggers, ["id", "name", "cron", "timeZone", "enabled", "nextRunAt"]);
+        for (const { name, warning } of triggers)
+          if (warning) tell(`warning: ${printable(name)}: ${warning}`);
       }),
     );
 

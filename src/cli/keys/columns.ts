@@ -3,6 +3,8 @@ import { decodeJson } from "../../api/decode-json.js";
 import { validatorFor } from "../../api/validate.js";
 import { invalid } from "../../core/errors.js";
 import { quoteName } from "../../core/text.js";
+import { isNullWord, isSpreadsheetError } from "../../features/machine-users/damaged-values.js";
+import { type DateRules, orderShownBy, readExpiry } from "./expiry.js";
 import { plainName, type Row } from "./records.js";
 
 const COLUMNS = ["username", "key", "sha256", "name", "scopes", "expiresAt", "enabled"];
@@ -18,13 +20,30 @@ const columns = new Map([
   ...Object.entries(SYNONYMS),
 ]);
 
-/** A column that is not understood may say that a key is revoked, so it is never dropped unasked. */
-export function checkColumns(rows: Row[], ignored: string[]): void {
-  const names = new Set(rows.flatMap(({ values }) => Object.keys(values)));
-  const unknown = [...names].filter(
-    (name) => !columns.has(plainName(name)) && !ignored.includes(plainName(name)),
-  );
-  if (unknown.length === 0) return;
+/** How the cells of a file are to be read. */
+export interface CellRules extends DateRules {
+  /** The plain names of the columns to leave out. */
+  ignored: string[];
+}
+
+/** Checks the columns, and settles the order of day and month. That takes a look at every row. */
+export async function surveyRows(
+  rows: AsyncIterable<Row> | Iterable<Row>,
+  given: CellRules,
+): Promise<CellRules> {
+  const columnOf = new Map<string, string | undefined>();
+  let order: DateRules["order"];
+  for await (const { values } of rows) {
+    for (const name in values) {
+      if (!columnOf.has(name))
+        columnOf.set(name, given.ignored.includes(plainName(name)) ? "" : columns.get(plainName(name)));
+      if (columnOf.get(name) === "expiresAt") order ??= orderShownBy(`${values[name]}`);
+    }
+  }
+  if (columnOf.size === 0) throw invalid("The file has a header and no keys");
+  // A column that is not understood may say that a key is revoked, so it is never dropped unasked.
+  const unknown = [...columnOf.keys()].filter((name) => columnOf.get(name) === undefined);
+  if (unknown.length === 0) return { ...given, order };
   const shown = unknown.slice(0, 10).map((name) => quoteName(name.replaceAll(" ", "_")));
   throw invalid(
     `Unknown column ${shown.join(", ")}. The columns are ${COLUMNS.join(", ")}. To leave one out, add --ignore NAME`,
@@ -33,43 +52,43 @@ export function checkColumns(rows: Row[], ignored: string[]): void {
 
 const validate = validatorFor(KeyToImportSchema);
 
-export function toKey({ values, problem }: Row, ignored: string[]): KeyToImport {
+export function toKey({ values, problem }: Row, rules: CellRules): KeyToImport {
   if (problem) throw invalid(problem);
   const cells: Record<string, unknown> = {};
   for (const [name, value] of Object.entries(values)) {
     const column = columns.get(plainName(name));
-    if (!column || value === "" || value === null || ignored.includes(plainName(name))) continue;
+    if (!column || value === "" || value === null || rules.ignored.includes(plainName(name))) continue;
+    // A missing owner or state is not passed over, since the key would then be admitted on a guess.
+    if (typeof value === "string" && isNullWord(value) && column !== "username" && column !== "enabled")
+      continue;
     if (column in cells) throw invalid(`it gives ${column} twice`);
     cells[column] = value;
   }
   const { key, sha256, importedKey, scopes, expiresAt, enabled, ...others } = cells;
-  if (/^\d[.,]\d+E\+\d+$/i.test(`${key ?? sha256}`))
-    throw invalid("a spreadsheet has rounded the key as a number");
   if ([key, sha256, importedKey].filter(Boolean).length !== 1)
     throw invalid("it needs a key or a sha256, and not both");
   const json = {
     ...others,
     importedKey: importedKey ?? { plain: key, sha256 },
-    scopes:
-      typeof scopes === "string"
-        ? scopes
-            .replace(/^\{(.*)\}$/, "$1")
-            .split(/[\s,]+/)
-            .filter(Boolean)
-        : scopes,
-    expiresAt: expiresAt === undefined ? undefined : timeText(`${expiresAt}`),
+    scopes: typeof scopes === "string" ? readScopes(scopes) : scopes,
+    expiresAt: expiresAt === undefined ? undefined : readExpiry(`${expiresAt}`, rules),
     enabled:
-      /^(true|t|yes|1)$/i.test(`${enabled}`) || (/^(false|f|no|0)$/i.test(`${enabled}`) ? false : enabled),
+      /^(true|t|yes|y|1(\.0)?)$/i.test(`${enabled}`) ||
+      (/^(false|f|no|n|0(\.0)?)$/i.test(`${enabled}`) ? false : enabled),
   };
   const message = decodeJson(KeyToImportSchema, json, false);
   validate(message);
   return message as KeyToImport;
 }
 
-/** Also takes a day, PostgreSQL's form, and seconds or milliseconds since 1970. */
-function timeText(text: string): string {
-  if (/^\d{10}(\d{3})?$/.test(text)) return new Date(Number(text.padEnd(13, "0"))).toISOString();
-  return text
-    .replace(/^\d{4}-\d\d-\d\d$/, "$&T00:00:00Z")
-    .replace(/(:\d\d(?:\.\d+)?[+-]\d\d)(\d\d)?$/, (_, time, minutes = "00") => `${time}:${minutes}`);
+/** Reads `a,b` or `a b`, and a list as JSON, Python or PostgreSQL writes it. */
+function readScopes(cell: string): string[] {
+  const items = cell.replace(/^\[(.*)\]$|^\{(.*)\}$|^\((.*)\)$|^set\(\)$/s, "$1$2$3").split(/[\s,]+/);
+  return items.filter(Boolean).map((item) => {
+    const quoted = /^(["'])(.+)\1$/.exec(item)?.[2];
+    if (quoted) return quoted;
+    if (/[;|'[\]{}]|^\(|^-$/.test(item) || isNullWord(item) || isSpreadsheetError(item))
+      throw invalid('scopes must be separated by commas or spaces, or be a list such as ["a", "b"]');
+    return item;
+  });
 }

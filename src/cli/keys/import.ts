@@ -1,92 +1,129 @@
+import { fromBinary, toBinary } from "@bufbuild/protobuf";
 import { ConnectError } from "@connectrpc/connect";
-import { ImportKeysResponseSchema, type KeyToImport } from "../../../gen/manager/v1/machine_user_pb.js";
+import {
+  ImportKeysResponseSchema,
+  type KeyToImport,
+  KeyToImportSchema,
+} from "../../../gen/manager/v1/machine_user_pb.js";
 import { invalid } from "../../core/errors.js";
-import { groupBy } from "../../core/group-by.js";
 import { readKey, scopeConflict } from "../../features/machine-users/import-keys.js";
-import { byLine, readAll } from "../../features/machine-users/import-problems.js";
-import { readTextFile } from "../arguments.js";
+import { byLine, collectProblems } from "../../features/machine-users/import-problems.js";
+import { checkZoneName } from "../../features/triggers/zones.js";
+import { limitHeapGrowth } from "../memory.js";
 import { tell } from "../output.js";
 import { startProgress } from "../progress.js";
 import type { Session } from "../session.js";
-import { checkColumns, toKey } from "./columns.js";
-import { plainName, readRows } from "./records.js";
+import { readTextFile } from "../text-file.js";
+import { surveyRows, toKey } from "./columns.js";
+import { plainName, type Row, readRows } from "./records.js";
 
 const PER_CALL = { keys: 5000, bytes: 3_000_000 };
 
-interface Entry {
-  line: number;
-  key: KeyToImport;
-  usernameKey: string;
+export interface ImportFlags {
+  dryRun?: boolean;
+  ignore?: string[];
+  encoding?: string;
+  timeZone?: string;
 }
 
+/** Each machine user's keys, by the key of its username. */
+type Entries = Map<string, Packed[]>;
+
+/** A key with its line number, as one string. As objects, 300,000 keys would take 3 times the memory. */
+type Packed = string;
+const pack = (line: number, key: KeyToImport): Packed =>
+  Buffer.concat([Buffer.from(`${line} `), toBinary(KeyToImportSchema, key)]).toString("latin1");
+const lineOf = (packed: Packed) => Number.parseInt(packed, 10);
+const keyOf = (packed: Packed) =>
+  fromBinary(KeyToImportSchema, Buffer.from(packed.slice(packed.indexOf(" ") + 1), "latin1"));
+
 /** Finds whatever is wrong with the file in itself, before anything is sent. */
-function readEntries(text: string, ignored: string[]): Entry[] {
-  const rows = readRows(text);
-  if (rows.length === 0) throw invalid("The file has a header and no keys");
-  checkColumns(rows, ignored);
-  const holders = new Map<string, Entry>();
-  const scopes = new Map<string, string[]>();
-  return readAll(rows, byLine, (row) => {
-    const key = toKey(row, ignored);
+export async function readEntries(text: string, { ignore = [], timeZone }: ImportFlags): Promise<Entries> {
+  const rules = await surveyRows(readRows(text), { ignored: ignore.map(plainName), timeZone });
+  const entries: Entries = new Map();
+  const lineByHash = new Map<string, number>();
+
+  function add(row: Row): void {
+    const key = toKey(row, rules);
     const { user, credential } = readKey(key);
-    const earlier = holders.get(credential.tokenHash);
-    if (earlier) throw invalid(`the key is on line ${earlier.line} too`);
-    const conflict = scopeConflict(scopes.get(user.usernameKey) ?? user.scopes, user.scopes);
-    if (conflict) throw invalid(conflict);
-    const entry = { line: row.line, key, usernameKey: user.usernameKey };
-    holders.set(credential.tokenHash, entry);
-    if (!scopes.has(user.usernameKey)) scopes.set(user.usernameKey, user.scopes);
-    return entry;
-  });
+    const earlier = lineByHash.get(credential.tokenHash);
+    if (earlier) throw invalid(`the key is on line ${earlier} too`);
+    const others = entries.get(user.usernameKey);
+    if (others?.[0]) {
+      const first = keyOf(others[0]);
+      if (first.username !== key.username)
+        throw invalid(
+          `line ${lineOf(others[0])} spells this username differently, and Manager would take the two for one owner. Rename one, or spell them alike`,
+        );
+      const conflict = scopeConflict([...new Set(first.scopes)], user.scopes);
+      if (conflict) throw invalid(conflict);
+    }
+    lineByHash.set(credential.tokenHash, row.line);
+    if (others) others.push(pack(row.line, key));
+    else entries.set(user.usernameKey, [pack(row.line, key)]);
+  }
+
+  const problems = collectProblems();
+  for await (const row of readRows(text)) problems.attempt(byLine(row), () => add(row));
+  problems.throwIfAny();
+  return entries;
 }
 
 /** A machine user's keys go together where they fit, so that a dry run counts it once. */
-function* batchesOf(entries: Entry[]): Generator<Entry[]> {
-  let [batch, bytes]: [Entry[], number] = [[], 0];
-  for (const group of groupBy(entries, ({ usernameKey }) => usernameKey).values()) {
-    for (const entry of group) {
-      const needed = entry === group[0] ? group.length : 1;
+function* batchesOf(entries: Entries): Generator<Packed[]> {
+  let [batch, bytes]: [Packed[], number] = [[], 0];
+  for (const group of entries.values()) {
+    for (const [index, packed] of group.entries()) {
+      const needed = index === 0 ? group.length : 1;
       if (batch.length > 0 && (batch.length + needed > PER_CALL.keys || bytes > PER_CALL.bytes)) {
         yield batch;
         [batch, bytes] = [[], 0];
       }
-      const { username, name, scopes, importedKey } = entry.key;
-      bytes +=
-        100 + 3 * scopes.length + Buffer.byteLength(`${username}${name}${scopes}${importedKey?.plain}`);
-      batch.push(entry);
+      bytes += packed.length;
+      batch.push(packed);
     }
   }
   yield batch;
 }
 
-export async function importKeyFile(
-  { client, find, output }: Session,
-  file: string,
-  { dryRun, ignore = [] }: { dryRun?: boolean; ignore?: string[] },
-): Promise<void> {
-  const tenantId = await find.currentTenant();
-  const entries = readEntries(await readTextFile(file), ignore.map(plainName));
-  const totals = { imported: 0, skipped: 0, revoked: 0, machineUsersCreated: 0 };
+async function send({ client }: Session, tenantId: string, batches: Packed[][], dryRun: boolean) {
+  const totals = { imported: 0, skipped: 0, revoked: 0, ended: 0, machineUsersCreated: 0, warning: "" };
   const progress = startProgress();
-  for (const batch of batchesOf(entries)) {
-    const keys = batch.map(({ key }) => key);
-    const reply = await client.machineUsers.importKeys({ tenantId, keys, dryRun }).catch((error) => {
-      progress.end();
-      if (!dryRun && totals.imported > 0)
-        tell(
-          `${totals.imported} keys were imported before this failure. Running the command again skips them.`,
-        );
-      const failure = ConnectError.from(error);
-      const rawMessage = failure.rawMessage
-        .replace(/^Nothing was imported/, totals.imported > 0 && !dryRun ? "No more were imported" : "$&")
-        .replace(/keys\[(\d+)\]/g, (_, index) => `line ${batch[index]?.line}`);
-      throw Object.assign(failure, { rawMessage });
-    });
-    for (const count of ["imported", "skipped", "revoked", "machineUsersCreated"] as const)
-      totals[count] += reply[count];
-    progress.show(`${totals.imported + totals.skipped + totals.revoked} of ${entries.length} keys`);
+  for (const [index, batch] of batches.entries()) {
+    const reply = await client.machineUsers
+      .importKeys({ tenantId, keys: batch.map(keyOf), dryRun })
+      .catch((error) => {
+        progress.end();
+        const isPartly = !dryRun && totals.imported > 0;
+        if (isPartly)
+          tell(
+            `${totals.imported} keys were imported before this failure. Running the command again skips them.`,
+          );
+        const failure = ConnectError.from(error);
+        const rawMessage = failure.rawMessage
+          .replace(/^Nothing was imported/, isPartly ? "No more were imported" : "$&")
+          .replace(/keys\[(\d+)\]/g, (_, place) => `line ${lineOf(batch[place] ?? "")}`);
+        throw Object.assign(failure, { rawMessage });
+      });
+    for (const count of ["imported", "skipped", "revoked", "ended", "machineUsersCreated"] as const)
+      totals[count] += reply[count] ?? 0;
+    totals.warning ||= reply.warning;
+    progress.show(
+      `${dryRun ? "Checking" : "Importing"}: ${Math.round((100 * (index + 1)) / batches.length)}% of the keys`,
+    );
   }
   progress.end();
-  output.one(ImportKeysResponseSchema, totals);
+  return { ...totals, ended: totals.ended || undefined };
+}
+
+export async function importKeyFile(session: Session, file: string, flags: ImportFlags): Promise<void> {
+  limitHeapGrowth(15);
+  const { dryRun = false, encoding = "detect", timeZone } = flags;
+  if (timeZone) checkZoneName(timeZone);
+  const tenantId = await session.find.currentTenant();
+  const batches = [...batchesOf(await readEntries(await readTextFile(file, encoding), flags))];
+  // Each call is all or nothing. With several, a dry run first finds whatever a later one would refuse.
+  if (!dryRun && batches.length > 1) await send(session, tenantId, batches, true);
+  session.output.one(ImportKeysResponseSchema, await send(session, tenantId, batches, dryRun));
   if (dryRun) tell("This was a dry run: nothing has changed.");
 }

@@ -1,4 +1,5 @@
-import { CsvError, parse } from "csv-parse/sync";
+import { Readable } from "node:stream";
+import { CsvError, parse } from "csv-parse";
 import { invalid } from "../../core/errors.js";
 import { parseJsonText } from "../../core/json-text.js";
 import { withoutEndMark } from "../../core/text.js";
@@ -13,70 +14,119 @@ export interface Row {
 /** Column names match in any case, and with or without spaces, hyphens and underscores. */
 export const plainName = (name: string) => name.toLowerCase().replace(/[\s_-]/g, "");
 
-/** The rows of JSON lines, or of CSV as a spreadsheet saves it. Errors quote nothing: any cell may be a key. */
-export function readRows(whole: string): Row[] {
+const DELIMITERS = [",", ";", "\t", "|"];
+/** The rules that psql and mysql draw, and the count that they print last. */
+const DECORATION = /^\s*([+|]?-{3}[-+| ]*|\(\d+ \p{L}+\)|\d+ rows? in set.*)\s*$/u;
+
+/** Reads JSON lines, or a table as a database or spreadsheet writes it. Errors quote nothing: any cell may be a key. */
+export function readRows(whole: string): AsyncIterable<Row> | Iterable<Row> {
   // Joined files have byte-order marks inside.
   const text = withoutEndMark(whole).replaceAll("\uFEFF", "").replace(/\r\n?/g, "\n");
-  if (/^\s*\[/.test(text))
+  if (/^\s*\[\s*[{[\]]/.test(text))
     throw invalid("The file is a JSON array. Write an object on each line, as jq -c '.[]' does");
-  return /^\s*\{/.test(text) ? jsonRows(text) : csvRows(text);
+  return /^\s*\{\s*("|$)/.test(text) ? jsonRows(text) : tableRows(text);
 }
 
-const jsonRows = (text: string): Row[] =>
-  text.split("\n").flatMap((content, index) => {
-    if (content.trim() === "") return [];
-    const json = parseJsonText(content, `Line ${index + 1}`);
-    if (typeof json !== "object" || !json || Array.isArray(json))
-      throw invalid(`Line ${index + 1} is not a JSON object`);
-    return { line: index + 1, values: json as Row["values"] };
-  });
+function* linesOf(text: string): Generator<string> {
+  for (let start = 0, end = 0; start < text.length; start = end + 1) {
+    end = text.indexOf("\n", start);
+    if (end < 0) end = text.length;
+    yield text.slice(start, end);
+  }
+}
 
-/** The header is the first line that has `username` as a cell, under whichever separator makes it one. */
-function findHeader(lines: string[]) {
+function* jsonRows(text: string): Generator<Row> {
+  let line = 0;
+  for (const content of linesOf(text)) {
+    line++;
+    if (content.trim() === "") continue;
+    const json = parseJsonText(content, `Line ${line}`);
+    if (typeof json !== "object" || !json || Array.isArray(json))
+      throw invalid(`Line ${line} is not a JSON object`);
+    yield { line, values: json as Row["values"] };
+  }
+}
+
+/** The header is the first line that has `username` as a cell, under whichever delimiter makes it one. */
+function findHeader(lines: string[]): { index: number; delimiter: string } {
+  const cellsOf = (line: string, delimiter: string) =>
+    line.split(delimiter).map((cell) => plainName(cell.replaceAll('"', "")));
   for (const [index, line] of lines.entries()) {
-    const delimiter = [",", ";", "\t", "|"].find((each) => {
-      const cells = line.split(each).map((cell) => plainName(cell.replaceAll('"', "")));
-      return cells.includes("username") && cells.length > 1;
-    });
+    const delimiter = DELIMITERS.find(
+      (each) => line.includes(each) && cellsOf(line, each).includes("username"),
+    );
     if (delimiter) return { index, delimiter };
   }
+  const cells = lines.flatMap((line) => DELIMITERS.flatMap((each) => cellsOf(line, each)));
+  if (cells.includes("username")) throw invalid("The header has no column named key or sha256");
+  if (cells.some((cell) => ["key", "apikey", "plain", "sha256"].includes(cell)))
+    throw invalid(
+      "The header has no column named username. Give that name to the column of the keys' owners",
+    );
   throw invalid("The file has no header. Near its top, a line must name the columns, such as username,key");
 }
 
-function csvRows(text: string): Row[] {
-  const lines = text.split("\n");
-  const { index, delimiter } = findHeader(lines.slice(0, 50));
-  // What is above the header becomes empty lines, so that line numbers stay right.
-  const [header, ...records] = parseCsv(lines.fill("", 0, index).join("\n"), delimiter);
-  const names = header?.record.map((name) => name.trim()) ?? [];
-  const named = names.filter(Boolean).map(plainName);
-  if (new Set(named).size < named.length) throw invalid("The header names a column twice");
-  return records
-    .filter(({ record }) => record.some((cell) => cell.trim() !== "") && `${record}` !== `${header?.record}`)
-    .map(({ record, info }) => ({
-      line: info.lines,
-      values: Object.fromEntries(
-        names.flatMap((name, column) => (name ? [[name, record[column]?.trim()]] : [])),
-      ),
-      problem:
-        record.length <= names.findLastIndex(Boolean)
-          ? "it has fewer cells than the header"
-          : record.some((cell, column) => cell.trim() !== "" && !names[column])
-            ? "it has a cell under no column's name"
-            : undefined,
-    }));
+async function* tableRows(text: string): AsyncGenerator<Row> {
+  const { index, delimiter } = findHeader(text.split("\n", 50));
+  let header: string[] | undefined;
+  let names: string[] = [];
+  for await (const { record, line } of parseTable(text, index, delimiter)) {
+    const cells = record.map((cell) => cell.trim());
+    if (!header) {
+      header = cells;
+      names = cells.map((name) => (/^Unnamed: \d+$/.test(name) ? "" : name));
+      const named = names.filter(Boolean).map(plainName);
+      if (new Set(named).size < named.length) throw invalid("The header names a column twice");
+    } else if (cells.some(Boolean) && `${cells}` !== `${header}`) {
+      const values = names.flatMap((name, column) => (name ? [[name, cells[column]]] : []));
+      yield { line, values: Object.fromEntries(values), problem: shapeProblem(cells, names) };
+    }
+  }
 }
 
-function parseCsv(text: string, delimiter: string) {
+function shapeProblem(cells: string[], names: string[]): string | undefined {
+  if (cells.length <= names.findLastIndex(Boolean)) return "it has fewer cells than the header";
+  // pandas numbers its rows in unnamed columns at the start.
+  const isRowNumber = (cell: string, column: number) =>
+    column < names.findIndex(Boolean) && /^\d+$/.test(cell);
+  const isStray = (cell: string, column: number) =>
+    cell !== "" && !names[column] && !isRowNumber(cell, column);
+  return cells.some(isStray) ? "it has a cell under no column's name" : undefined;
+}
+
+/** Titles and decoration become empty lines, so that line numbers stay right. */
+function* withoutDecoration(text: string, headerIndex: number): Generator<string> {
+  let [chunk, index] = ["", 0];
+  for (const line of linesOf(text)) {
+    chunk += index++ < headerIndex || DECORATION.test(line) ? "\n" : `${line}\n`;
+    if (chunk.length < 16_384) continue;
+    yield chunk;
+    chunk = "";
+  }
+  yield chunk;
+}
+
+async function* parseTable(text: string, headerIndex: number, delimiter: string) {
+  const parser = parse({
+    delimiter,
+    info: true,
+    relax_column_count: true,
+    // mysql and psql put no quotes around a cell, so there a quotation mark is just a character.
+    relax_quotes: delimiter === "\t" || delimiter === "|",
+    skip_empty_lines: true,
+    trim: delimiter !== "\t",
+  });
   try {
-    const options = {
-      delimiter,
-      info: true,
-      relax_column_count: true,
-      skip_empty_lines: true,
-      trim: delimiter !== "\t",
-    };
-    return parse(text, options) as unknown as { record: string[]; info: { lines: number } }[];
+    for await (const { record, info } of Readable.from(withoutDecoration(text, headerIndex)).pipe(parser)) {
+      // Two stray quotation marks would otherwise swallow the rows between them.
+      if (
+        (record as string[]).some(
+          (cell) => cell.includes("\n") && cell.split(delimiter).length >= record.length,
+        )
+      )
+        throw invalid(`Line ${info.lines}: a quotation mark joins it to the lines before it`);
+      yield { record: record as string[], line: info.lines as number };
+    }
   } catch (error) {
     throw error instanceof CsvError
       ? invalid(`Line ${error.lines}: a quotation mark is out of place, or never closed`)

@@ -8,11 +8,12 @@ import { PagedTable } from "../ui/table.js";
 import { Status, Time } from "../ui/values.js";
 import { TriggerFields, triggerOf } from "./editor.js";
 
-export const Schedule = ({ of: { cron, timeZone } }: { of: Trigger }) =>
+export const Schedule = ({ of: { cron, timeZone, warning } }: { of: Trigger }) =>
   cron ? (
     <>
       <code>{cron}</code>
       <small className="quiet">{timeZone}</small>
+      {warning && <small role="note">Warning: {warning}</small>}
     </>
   ) : (
     <span className="quiet">On demand</span>

@@ -1,6 +1,7 @@
 import { setFlagsFromString } from "node:v8";
 import { Worker } from "node:worker_threads";
-import { type Connection, kyselyOver, type Result, type Store, unavailable } from "../store.js";
+import { createSlots } from "../../core/slots.js";
+import { type Connection, kyselyOver, type Result, type Store, sharesOf, unavailable } from "../store.js";
 import { lockDirectory, readyCluster } from "./directory.js";
 import type { Answer, Question } from "./thread.js";
 
@@ -66,39 +67,32 @@ function startThread(file: string, path: string) {
 
 /** PGlite has one connection. Its users take turns, a whole transaction at a time. */
 function storeOver(thread: ReturnType<typeof startThread>, unlock: () => Promise<void>): Store {
-  let lastInLine = Promise.resolve();
-  let inLine = 0;
+  const slots = createSlots(1);
   let closed = false;
 
   async function connect(): Promise<Connection> {
-    if (closed) throw unavailable(new Error("The store is closed"));
-    const ahead = lastInLine;
-    let done: () => void;
-    lastInLine = new Promise((resolve) => {
-      done = resolve;
-    });
-    inLine++;
-    await ahead;
-    return {
-      query: (sql, parameters) => thread.ask({ sql, parameters }),
-      release() {
-        inLine--;
-        done();
-      },
-    };
+    const release = !closed && (await slots.acquire());
+    if (!release) throw unavailable(new Error("The store is closed"));
+    return { query: (sql, parameters) => thread.ask({ sql, parameters }), release };
   }
 
   const db = kyselyOver(connect);
+  const shareOf = sharesOf(connect, 1);
   return {
     db,
     bulk: db,
+    shareFor: (tenantId) => ({ db: shareOf(tenantId), bulk: shareOf(tenantId) }),
     heartbeat: db,
     shared: false,
     failed: thread.failed,
-    poolStats: () => ({ total: 1, idle: inLine === 0 ? 1 : 0, waiting: Math.max(0, inLine - 1) }),
+    poolStats: () => ({
+      total: 1,
+      idle: slots.users() === 0 ? 1 : 0,
+      waiting: Math.max(0, slots.users() - 1),
+    }),
     async close() {
       closed = true;
-      await lastInLine;
+      await slots.acquire();
       // Every commit is on the disk already, so a close that fails loses nothing.
       await thread.ask("close").catch(() => {});
       await thread.end();

@@ -1,7 +1,10 @@
+import { sql } from "kysely";
 import { v7 as uuid } from "uuid";
-import { type Caller, inReach } from "../../auth/caller.js";
+import { type Caller, tenantFilter } from "../../auth/caller.js";
 import type { Revoke } from "../../auth/lease/lease.js";
+import { expiryMs } from "../../auth/status.js";
 import { generateToken, OPERATOR_PREFIX, storedToken } from "../../auth/tokens.js";
+import { DAY } from "../../core/duration.js";
 import { ApiError, notFound } from "../../core/errors.js";
 import { notExpired } from "../../db/filters.js";
 import { lock } from "../../db/lock.js";
@@ -26,30 +29,37 @@ export async function insertAccessToken(
 }
 
 export async function deleteAccessToken(trx: Db, revoke: Revoke, caller: Caller, id: string): Promise<void> {
-  // Or two admins could each delete the other.
-  await lock(trx, "access-tokens");
   const resource = await trx
     .deleteFrom("accessTokens")
     .where("id", "=", id)
-    .where(inReach(caller))
+    .where(tenantFilter(caller))
     .returningAll()
     .executeTakeFirstOrThrow(missing);
-  if (resource.role === "admin" && resource.tenantId === null && !(await hasInstanceAdmin(trx)))
-    throw new ApiError(
-      "FAILED_PRECONDITION",
-      "This is the last instance-wide admin token. Create another first",
-    );
+  if (resource.role === "admin" && resource.tenantId === null)
+    await requireAnotherAdmin(trx, resource.expiresAt);
   await audit(trx, caller, { action: "personal_access_token.delete", resource });
   revoke(id);
 }
 
-async function hasInstanceAdmin(db: Db): Promise<boolean> {
-  const admin = await db
+/**
+ * Throws unless an instance-wide admin token remains that lasts as long as the deleted one would have, or at least
+ * 1 day. A console link's token ends within hours, and everyone would be locked out then.
+ */
+async function requireAnotherAdmin(trx: Db, deletedExpiresAt: Date | null): Promise<void> {
+  // Without the lock, two admins could each delete the other.
+  await lock(trx, "access-tokens");
+  const neededUntil = new Date(Math.min(expiryMs(deletedExpiresAt), Date.now() + DAY));
+  const other = await trx
     .selectFrom("accessTokens")
     .select("id")
     .where("role", "=", "admin")
     .where("tenantId", "is", null)
     .where(notExpired("expiresAt"))
+    .where(sql`coalesce(expires_at, 'infinity')`, ">=", neededUntil)
     .executeTakeFirst();
-  return admin !== undefined;
+  if (other) return;
+  throw new ApiError(
+    "FAILED_PRECONDITION",
+    "This is the last instance-wide admin token, apart from any that expire within a day. Create another first",
+  );
 }

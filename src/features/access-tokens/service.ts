@@ -1,28 +1,30 @@
 import { AccessTokenService, PersonalAccessTokenSchema } from "../../../gen/manager/v1/access_token_pb.js";
 import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
-import { asOperator, inReach, type Operator } from "../../auth/caller.js";
+import { asOperator, type Operator, requireTenantAccess, tenantFilter } from "../../auth/caller.js";
 import { ApiError } from "../../core/errors.js";
 import { expiryOf } from "../../core/timestamp.js";
 import { equalsIfGiven, namedIfGiven } from "../../db/filters.js";
 import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
-import type { Store } from "../../db/store.js";
 import type { Role } from "../../db/tables.js";
-import { getTenant, requireReach } from "../tenants/queries.js";
+import { getTenant } from "../tenants/queries.js";
 import { deleteAccessToken, insertAccessToken, missing } from "./queries.js";
 
-export const accessTokenService = ({
-  store: { db },
-  auth: { lease },
-}: {
-  store: Store;
-  auth: Authenticator;
-}) =>
+export const accessTokenService = ({ auth: { lease } }: { auth: Authenticator }) =>
   implement(AccessTokenService, {
-    createPersonalAccessToken: (request, { caller }) =>
+    createPersonalAccessToken: (request, { caller, db }) =>
       db.transaction().execute(async (trx) => {
         const operator = asOperator(caller);
+        // A token that is being deleted right now must not leave a new one behind.
+        await trx
+          .selectFrom("accessTokens")
+          .select("id")
+          .where("id", "=", operator.id)
+          .forKeyShare()
+          .executeTakeFirstOrThrow(
+            () => new ApiError("INVALID_CREDENTIALS", "Invalid personal access token"),
+          );
         const { token, row } = await insertAccessToken(trx, caller, {
           name: request.name,
           role: request.role as Role,
@@ -34,12 +36,12 @@ export const accessTokenService = ({
         return { token, personalAccessToken: fromRow(PersonalAccessTokenSchema, row) };
       }),
 
-    async listPersonalAccessTokens(request, { caller }) {
-      requireReach(caller, request.tenantId);
+    async listPersonalAccessTokens(request, { caller, db }) {
+      requireTenantAccess(caller, request.tenantId);
       const query = db
         .selectFrom("accessTokens")
         .selectAll()
-        .where(inReach(caller))
+        .where(tenantFilter(caller))
         .where(equalsIfGiven("tenantId", request.tenantId))
         .where(namedIfGiven(request.name));
       const { rows, nextPageToken } = await fetchPage(query, request);
@@ -49,7 +51,7 @@ export const accessTokenService = ({
       };
     },
 
-    async getOwnAccessToken(_request, { caller }) {
+    async getOwnAccessToken(_request, { caller, db }) {
       const row = await db
         .selectFrom("accessTokens")
         .selectAll()
@@ -58,8 +60,8 @@ export const accessTokenService = ({
       return { personalAccessToken: fromRow(PersonalAccessTokenSchema, row) };
     },
 
-    async deletePersonalAccessToken({ id }, { caller }) {
-      await lease.revoking((trx, revoke) => deleteAccessToken(trx, revoke, caller, id));
+    async deletePersonalAccessToken({ id }, { caller, db }) {
+      await lease.revoking(db, (trx, revoke) => deleteAccessToken(trx, revoke, caller, id));
       return {};
     },
   });

@@ -1,11 +1,9 @@
 import { AuditEventSchema, AuditService } from "../../../gen/manager/v1/audit_pb.js";
 import { implement } from "../../api/handlers.js";
-import { inReach } from "../../auth/caller.js";
+import { requireTenantAccess, tenantFilter } from "../../auth/caller.js";
 import { during, equalsIfGiven } from "../../db/filters.js";
 import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
-import type { Store } from "../../db/store.js";
-import { requireReach } from "../tenants/queries.js";
 
 const FILTERS = [
   "tenantId",
@@ -17,11 +15,11 @@ const FILTERS = [
   "action",
 ] as const;
 
-export const auditService = ({ store: { db } }: { store: Store }) =>
+export const auditService = () =>
   implement(AuditService, {
-    async listAuditEvents(request, { caller }) {
-      requireReach(caller, request.tenantId);
-      let query = db.selectFrom("auditEvents").selectAll().where(inReach(caller));
+    async listAuditEvents(request, { caller, db }) {
+      requireTenantAccess(caller, request.tenantId);
+      let query = db.selectFrom("auditEvents").selectAll().where(tenantFilter(caller));
       for (const column of FILTERS) query = query.where(equalsIfGiven(column, request[column]));
       const { rows, nextPageToken } = await fetchPage(
         query.where(during("createdAt", request)),

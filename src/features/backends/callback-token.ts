@@ -1,5 +1,5 @@
 import { invalid } from "../../core/errors.js";
-import { sealToken, type Vault } from "./vault.js";
+import { sealToken, type Vault } from "../../core/vault.js";
 
 /** A request's `callbackToken` as a column value: null to clear it, undefined to leave it. */
 export function storedToken(vault: Vault, token: string | undefined): string | null | undefined {

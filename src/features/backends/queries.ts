@@ -1,6 +1,6 @@
 import { type Selectable, type SqlBool, sql } from "kysely";
 import { BackendSchema } from "../../../gen/manager/v1/backend_pb.js";
-import { type Caller, inReach } from "../../auth/caller.js";
+import { type Caller, tenantFilter } from "../../auth/caller.js";
 import { notFound } from "../../core/errors.js";
 import { equalsIfGiven, notExpired } from "../../db/filters.js";
 import { fromRow } from "../../db/rows.js";
@@ -18,7 +18,7 @@ export const toBackend = (row: Selectable<Tables["backends"]>) =>
 
 /** A machine user sees its own backends, and an operator those in reach. */
 export const visibleTo = (caller: Caller) =>
-  caller?.type === "machine_user" ? equalsIfGiven("machineUserId", caller.id) : inReach(caller);
+  caller?.type === "machine_user" ? equalsIfGiven("machineUserId", caller.id) : tenantFilter(caller);
 
 export const backendsOf = (db: Db, caller: Caller) =>
   db.selectFrom("backends").selectAll().where(visibleTo(caller));
@@ -43,12 +43,16 @@ export async function deleteBackend(trx: Db, caller: Caller, id: string) {
   return resource;
 }
 
-/** Disables a backend that answered 410, unless it has moved to another URL meanwhile. */
+/** Disables a backend that answered 410, unless it has moved to another URL meanwhile, or is being changed now. */
 export async function markGone(trx: Db, id: string, callbackUrl: string): Promise<void> {
   const resource = await trx
     .updateTable("backends")
     .set({ disabledReason: "gone" })
-    .where("id", "=", id)
+    .where(
+      "id",
+      "in",
+      trx.selectFrom("backends").select("id").where("id", "=", id).forNoKeyUpdate().skipLocked(),
+    )
     .where("callbackUrl", "=", callbackUrl)
     .where("disabledReason", "is", null)
     .returningAll()

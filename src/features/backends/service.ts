@@ -3,27 +3,18 @@ import { changedFields } from "../../api/changed-fields.js";
 import { implement } from "../../api/handlers.js";
 import { asMachine } from "../../auth/caller.js";
 import { DAY, fromNow, SECOND } from "../../core/duration.js";
+import { generateSigningSecret, type Vault } from "../../core/vault.js";
 import { equalsIfGiven, namedIfGiven } from "../../db/filters.js";
 import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
-import type { Store } from "../../db/store.js";
 import { audit } from "../audit/record.js";
 import { getTenant } from "../tenants/queries.js";
 import { type AllowList, checkCallbackUrl } from "./address-guard.js";
 import { storedToken, tokenAfter } from "./callback-token.js";
 import { backendsOf, deleteBackend, getBackend, missing, toBackend, visibleTo } from "./queries.js";
 import { deregister, register } from "./register.js";
-import { generateSigningSecret, type Vault } from "./vault.js";
 
-export function backendService({
-  store: { db },
-  vault,
-  allow,
-}: {
-  store: Store;
-  vault: Vault;
-  allow: AllowList;
-}) {
+export function backendService({ vault, allow }: { vault: Vault; allow: AllowList }) {
   return implement(BackendService, {
     async registerBackend(request, call) {
       const { name, callbackUrl, description } = request;
@@ -36,14 +27,14 @@ export function backendService({
         secret,
         callbackToken: storedToken(vault, request.callbackToken),
       };
-      const { backend, existed } = await db
+      const { backend, existed } = await call.db
         .transaction()
         .execute((trx) => register(trx, asMachine(call.caller), details));
       call.existed = existed;
       return fromRow(RegisterBackendResponseSchema, backend);
     },
 
-    async listOwnBackends(request, { caller }) {
+    async listOwnBackends(request, { caller, db }) {
       const { rows, nextPageToken } = await fetchPage(
         backendsOf(db, caller).where(namedIfGiven(request.name)),
         request,
@@ -51,16 +42,16 @@ export function backendService({
       return { backends: rows.map(toBackend), nextPageToken };
     },
 
-    async deleteOwnBackend({ id }, { caller }) {
+    async deleteOwnBackend({ id }, { caller, db }) {
       await db.transaction().execute((trx) => deregister(trx, asMachine(caller), id));
       return {};
     },
 
-    async getSigningSecret({ id }, { caller }) {
+    async getSigningSecret({ id }, { caller, db }) {
       return { secret: vault.open((await getBackend(db, caller, id)).secret) };
     },
 
-    rotateSigningSecret: ({ id, graceSeconds }, { caller }) =>
+    rotateSigningSecret: ({ id, graceSeconds }, { caller, db }) =>
       db.transaction().execute(async (trx) => {
         const secret = generateSigningSecret();
         const resource = await trx
@@ -78,7 +69,7 @@ export function backendService({
         return { secret };
       }),
 
-    async listBackends(request, { caller }) {
+    async listBackends(request, { caller, db }) {
       await getTenant(db, caller, request.tenantId);
       const query = backendsOf(db, caller)
         .where("tenantId", "=", request.tenantId)
@@ -89,11 +80,11 @@ export function backendService({
       return { backends: rows.map(toBackend), nextPageToken };
     },
 
-    async getBackend({ id }, { caller }) {
+    async getBackend({ id }, { caller, db }) {
       return { backend: toBackend(await getBackend(db, caller, id)) };
     },
 
-    async updateBackend(request, { caller }) {
+    async updateBackend(request, { caller, db }) {
       const { id, name, callbackUrl, description, enabled } = request;
       const fields = changedFields(request);
       if (fields.length === 0) return { backend: toBackend(await getBackend(db, caller, id)) };
@@ -122,7 +113,7 @@ export function backendService({
       });
     },
 
-    async deleteBackend({ id }, { caller }) {
+    async deleteBackend({ id }, { caller, db }) {
       await db.transaction().execute((trx) => deleteBackend(trx, caller, id));
       return {};
     },

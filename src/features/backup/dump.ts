@@ -17,6 +17,9 @@ export function dump(db: Db, destination: Writable): Promise<void> {
     .execute((trx) => pipeline(lines(trx), gzip, destination));
 }
 
+/** A line is held in memory whole, and a row with a payload can take 64 KiB. */
+const rowsPerLine = (table: string) => (table === "triggers" || table === "executions" ? 100 : 500);
+
 async function* lines(trx: Db): AsyncGenerator<string> {
   const schema = await schemaVersion(trx);
   const header: Header = {
@@ -39,7 +42,9 @@ async function* lines(trx: Db): AsyncGenerator<string> {
       trx,
     );
     for (;;) {
-      const { rows } = await sql<{ json: string }>`fetch 500 from rows`.execute(trx);
+      const { rows } = await sql<{ json: string }>`fetch ${sql.lit(rowsPerLine(table))} from rows`.execute(
+        trx,
+      );
       if (rows.length === 0) break;
       end.totalRows += rows.length;
       yield `{"table":"${table}","rows":[${rows.map(({ json }) => json)}]}\n`;

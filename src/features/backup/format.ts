@@ -1,4 +1,3 @@
-import { createInterface } from "node:readline";
 import { pipeline, type Readable } from "node:stream";
 import { createGunzip } from "node:zlib";
 import { SCHEMA_VERSION } from "../../db/migrate.js";
@@ -52,8 +51,21 @@ export async function* readBackup(source: Readable, name: string): AsyncGenerato
 async function* readLines(source: Readable, damaged: Error): AsyncGenerator<Header & Batch & End> {
   try {
     const input = pipeline(source, createGunzip(), () => {});
-    for await (const line of createInterface({ input })) yield { ...JSON.parse(line) };
+    for await (const line of splitLines(input)) yield { ...JSON.parse(line) };
   } catch (error) {
     throw (error as NodeJS.ErrnoException).syscall ? error : damaged;
   }
+}
+
+/** Splits at line feeds only. `readline` would also split at U+2028, and would read ahead without limit. */
+async function* splitLines(input: AsyncIterable<Buffer>): AsyncGenerator<string> {
+  let parts: Buffer[] = [];
+  for await (let chunk of input) {
+    for (let end = chunk.indexOf("\n"); end >= 0; end = chunk.indexOf("\n")) {
+      yield Buffer.concat([...parts, chunk.subarray(0, end)]).toString();
+      [parts, chunk] = [[], chunk.subarray(end + 1)];
+    }
+    if (chunk.length > 0) parts.push(chunk);
+  }
+  if (parts.length > 0) yield Buffer.concat(parts).toString();
 }

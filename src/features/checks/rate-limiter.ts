@@ -1,140 +1,186 @@
 import { LRUCache } from "lru-cache";
 import type { RateLimit } from "../../../gen/manager/v1/machine_user_pb.js";
-import type { Lease } from "../../auth/lease/lease.js";
-import type { Awaitable } from "../../core/awaitable.js";
+import type { Machine } from "../../auth/caller.js";
+import type { Lease, RevocationListener } from "../../auth/lease/lease.js";
 import { batched } from "../../core/batch.js";
+import type { Clock } from "../../core/clock.js";
+import { SECOND } from "../../core/duration.js";
 import { groupBy } from "../../core/group-by.js";
+import { unavailable } from "../../db/store.js";
 import type { Db } from "../../db/tables.js";
-import { type Ask, takePermits } from "./permits.js";
-
-/** What this replica knows of one machine user's window. Its times are by `performance.now`. */
-interface Block {
-  limit: RateLimit;
-  permits: number;
-  remaining: number;
-  reset: number;
-  /** The window ends between these two. Permits are good until the first, and a spent window refuses until the second. */
-  endsAfter: number;
-  endsBefore: number;
-  spent: number;
-  owed: number;
-}
-
-interface Outcome {
-  headers: Record<string, string>;
-  /** How long until the next window, if there was no permit. */
-  waitMs?: number;
-}
+import { type PermitRequest, takePermits } from "./permits.js";
+import {
+  canDecide,
+  type Decision,
+  decide,
+  sparePermits,
+  unknownWindow,
+  type WindowState,
+} from "./window-state.js";
 
 /**
- * Spends permits that were first taken from the database, so no crash and no number of replicas can pass a
- * limit. What a replica takes ahead is lost if the caller goes elsewhere, so that is kept to a fortieth of
- * what it has spent, or to a four-thousandth of the limit.
+ * The rate limiter admits a machine user's requests up to its limit in each fixed window.
+ *
+ * The promise: while the database is up, no number of replicas, crashes or restarts admits more than the limit.
+ *
+ * The parts: the database counts the permits of each window (`permits.ts`). A replica takes a few at a time, and
+ * spends one on each request (`window-state.ts`). Requests that find none wait for the next batch.
+ *
+ * Why it holds: a permit is counted on the disk before it is spent, and is never given back. A crash can only lose
+ * permits.
+ *
+ * The exception is an outage under a long lease. A replica then spends what it last knew the window to hold. It keeps
+ * that as a debt, and adds it to the count as soon as the database is back.
  */
-export function createRateLimiter(db: Db, lease: Lease) {
-  const blocks = new LRUCache<string, Block>({ max: 50_000 });
 
-  function blockOf(id: string, limit: RateLimit): Block {
-    let block = blocks.get(id);
-    if (block?.limit.requests !== limit.requests || block.limit.windowSeconds !== limit.windowSeconds) {
-      block = { limit, permits: 0, remaining: 1, reset: 0, endsAfter: 0, endsBefore: 0, spent: 0, owed: 0 };
-      blocks.set(id, block);
-    }
-    return block;
-  }
+/** How long a request keeps trying for a row that is locked. */
+const LOCKED_TIMEOUT_MS = 4000;
 
-  /** Answers each waiter here and now. One that went back for a permit could find them gone, again and again. */
-  const refill = batched(async (waiters: { id: string; block: Block; outcome?: Outcome }[]) => {
-    for (const waiter of waiters) waiter.outcome = spend(waiter.block);
-    const groups = [
-      ...groupBy(
-        waiters.filter(({ outcome }) => !outcome),
-        ({ id }) => id,
-      ),
-    ];
-    if (groups.length === 0) return;
-    // If the limit changed while they waited, the latest counts.
-    const asks = groups.map(([id, group]) => ({ id, group, block: group.at(-1)?.block as Block }));
-    const sentAt = performance.now();
+export interface RateLimiter extends RevocationListener {
+  spend(machine: Pick<Machine, "id" | "tenantId">, limit: RateLimit): Promise<Decision>;
+  /** Adds to the database's counts what was spent during an outage. */
+  payDebts(): Promise<void>;
+}
+
+interface Waiter {
+  id: string;
+  /** Used if the replica has no state for the machine user. */
+  fallback: WindowState;
+  /** False for an entry that only carries a debt. */
+  needsPermit: boolean;
+  decision?: Decision;
+}
+
+export function createRateLimiter(
+  db: Db,
+  lease: Pick<Lease, "isOffline" | "checkOffline" | "ageMs">,
+  clock: Clock,
+): RateLimiter {
+  const windows = new LRUCache<string, WindowState>({ max: 50_000 });
+  const debts = new Map<string, { permits: number; reset: number; state: WindowState }>();
+
+  /** Decides for each waiter right here. One that came back for its permit later could find it gone, again and again. */
+  async function refill(waiters: Waiter[]): Promise<void> {
+    const sentAt = clock.leaseTime();
+    const batch = [...groupBy(waiters, ({ id }) => id)].flatMap(([id, group]) => {
+      const state = windows.get(id) ?? (group[0] as Waiter).fallback;
+      const waiting = group.filter(({ needsPermit }) => needsPermit);
+      while (canDecide(state, sentAt) && waiting[0])
+        (waiting.shift() as Waiter).decision = decide(state, sentAt);
+      const { permits: owed = 0, reset: owedUntil = 0 } = debts.get(id) ?? {};
+      const needed = waiting.length;
+      const { requests, seconds } = state;
+      const request = {
+        id,
+        requests,
+        seconds,
+        needed,
+        spare: needed && sparePermits(state),
+        owed,
+        owedUntil,
+      };
+      return needed + owed > 0 ? { state, waiting, request } : [];
+    });
+    if (batch.length === 0) return;
+
     const grants = await takePermits(
       db,
-      asks.map(({ id, group, block }) => askFor(id, block, group.length)),
+      batch.map(({ request }) => request),
     );
-    const now = performance.now();
-    for (const { id, group, block } of asks) {
-      // A machine user that has just been deleted has no window.
-      const { leftMs, ...grant } = grants.get(id) ?? { permits: 0, remaining: 0, reset: 0, leftMs: 0 };
-      if (grant.reset !== block.reset) block.spent = 0;
-      Object.assign(block, grant, { owed: 0, endsAfter: sentAt + leftMs, endsBefore: now + leftMs + 1 });
-      // These permits are for calls that were under way in their window, even if that has ended since.
-      for (const waiter of group) waiter.outcome = block.permits > 0 ? admit(block) : refuse(block);
+    const now = clock.leaseTime();
+    for (const { state, waiting, request } of batch) {
+      // A machine user that has just been deleted gets no permits.
+      const grant = grants.get(request.id) ?? { ...state, permits: 0, remaining: 0, leftMs: 0 };
+      if (grant === "locked") continue;
+      const { requests, seconds, reset, leftMs } = grant;
+      // More may have been spent offline while this statement ran.
+      const unpaid = reduceDebt(request);
+      const permits = Math.max(0, Math.min(grant.permits, grant.permits + grant.remaining - unpaid));
+      const remaining = Math.max(0, grant.remaining - unpaid);
+      const spent = reset === state.reset ? state.spent : 0;
+      const ends = { earliestEnd: sentAt + leftMs, latestEnd: now + leftMs + 1 };
+      Object.assign(state, { requests, seconds, reset, permits, remaining, spent }, ends);
+      // These requests were under way inside the window, so they may spend its permits even if it has ended since.
+      for (const waiter of waiting) waiter.decision = decide(state, now);
     }
-  });
+  }
+  const enqueue = batched(refill, { tenantOf: ({ fallback }) => fallback.tenantId });
 
-  async function askDatabase(id: string, block: Block): Promise<Outcome> {
-    if (lease.isRidingOut()) return spendAlone(block);
-    const waiter: Parameters<typeof refill>[0] = { id, block };
-    try {
-      await refill(waiter);
-    } catch (error) {
-      if (!waiter.outcome && !(await lease.isLost())) throw error;
-    }
-    return waiter.outcome ?? spendAlone(block);
+  /** Returns what is still owed. */
+  function reduceDebt({ id, owed, owedUntil }: PermitRequest): number {
+    const debt = debts.get(id);
+    if (debt?.reset === owedUntil) debt.permits -= owed;
+    if (debt?.permits === 0) debts.delete(id);
+    return debt?.permits ?? 0;
   }
 
-  return (id: string, limit: RateLimit): Awaitable<Outcome> => {
-    const block = blockOf(id, limit);
-    return spend(block) ?? askDatabase(id, block);
+  function spendOffline(id: string, state: WindowState): Decision {
+    const now = clock.leaseTime();
+    if (now >= state.earliestEnd) openWindowOffline(id, state, now);
+    if (state.permits === 0 && state.remaining > 0) {
+      state.remaining--;
+      state.permits++;
+      debts.set(id, { permits: owedFor(id, state.reset) + 1, reset: state.reset, state });
+    }
+    return decide(state, now);
+  }
+
+  function owedFor(id: string, reset: number): number {
+    const debt = debts.get(id);
+    return debt?.reset === reset ? debt.permits : 0;
+  }
+
+  function openWindowOffline(id: string, state: WindowState, now: number): void {
+    const windowMs = state.seconds * SECOND;
+    const wall = clock.wall();
+    const elapsedMs = wall % windowMs;
+    const reset = (wall - elapsedMs + windowMs) / SECOND;
+    if (reset > state.reset) {
+      // Only a window that began during the outage is known to have started from 0.
+      if (elapsedMs >= lease.ageMs())
+        throw unavailable(new Error("This replica does not know the rate limit's count"));
+      const remaining = Math.max(0, state.requests - owedFor(id, reset));
+      Object.assign(state, { reset, permits: 0, remaining, spent: 0 });
+    }
+    state.earliestEnd = state.latestEnd = now + windowMs - elapsedMs;
+  }
+
+  return {
+    async spend({ id, tenantId }, limit) {
+      const state = windows.get(id) ?? unknownWindow(tenantId, limit);
+      const beganAt = clock.leaseTime();
+      if (canDecide(state, beganAt)) return decide(state, beganAt);
+      windows.set(id, state);
+
+      const waiter: Waiter = { id, fallback: state, needsPermit: true };
+      for (let pauseMs = 1; !lease.isOffline(); pauseMs = Math.min(pauseMs * 2, 25)) {
+        try {
+          await enqueue(waiter);
+        } catch (error) {
+          if (!waiter.decision && !(await lease.checkOffline())) throw error;
+        }
+        if (waiter.decision) return waiter.decision;
+        if (lease.isOffline()) break;
+        if (clock.leaseTime() - beganAt > LOCKED_TIMEOUT_MS)
+          throw unavailable(new Error("Another transaction keeps the rate limit's row locked"));
+        await clock.sleep(pauseMs);
+      }
+      return spendOffline(id, windows.get(id) ?? state);
+    },
+
+    async payDebts() {
+      if (lease.isOffline()) return;
+      await Promise.all(
+        [...debts].map(([id, { state }]) => enqueue({ id, fallback: state, needsPermit: false })),
+      );
+    },
+
+    // A change of limit is a revocation of its machine user, and the permits taken under the old limit go with it.
+    onRevocations(subjects) {
+      for (const subject of subjects) windows.delete(subject);
+    },
+    onMissedRevocations() {
+      if (windows.size > 0) windows.clear();
+    },
   };
 }
-
-const askFor = (id: string, { limit, spent, owed, reset }: Block, needed: number): Ask => ({
-  id,
-  requests: limit.requests,
-  seconds: limit.windowSeconds,
-  needed,
-  spare: Math.floor(Math.min(spent, Math.max(spent / 40, limit.requests / 4000))),
-  owed,
-  owedUntil: reset,
-});
-
-/** The outcome, if it needs no word from the database. */
-function spend(block: Block): Outcome | undefined {
-  const now = performance.now();
-  if (block.permits > 0) return now < block.endsAfter ? admit(block) : undefined;
-  return block.remaining === 0 && now < block.endsBefore ? refuse(block) : undefined;
-}
-
-/** With the database away, a replica spends what it last knew the window to hold, and owns up later. */
-function spendAlone(block: Block): Outcome {
-  const { requests, windowSeconds } = block.limit;
-  if (performance.now() >= block.endsAfter) {
-    const reset = (Math.floor(Date.now() / 1000 / windowSeconds) + 1) * windowSeconds;
-    const end = performance.now() + reset * 1000 - Date.now();
-    if (reset > block.reset)
-      Object.assign(block, { reset, permits: 0, remaining: requests, spent: 0, owed: 0 });
-    block.endsAfter = block.endsBefore = end;
-  }
-  if (block.permits > 0) return admit(block);
-  if (block.remaining === 0) return refuse(block);
-  block.remaining--;
-  block.owed++;
-  return { headers: headersOf(block) };
-}
-
-function admit(block: Block): Outcome {
-  block.permits--;
-  block.spent++;
-  return { headers: headersOf(block) };
-}
-
-const refuse = (block: Block): Outcome => ({
-  headers: headersOf(block),
-  waitMs: block.endsBefore - performance.now(),
-});
-
-const headersOf = ({ limit, permits, remaining, reset }: Block) => ({
-  "x-ratelimit-limit": String(limit.requests),
-  "x-ratelimit-remaining": String(permits + remaining),
-  "x-ratelimit-reset": String(reset),
-});

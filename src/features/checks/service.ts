@@ -1,77 +1,64 @@
 import { AuthService } from "../../../gen/manager/v1/auth_pb.js";
+import type { RateLimit } from "../../../gen/manager/v1/machine_user_pb.js";
 import { type Call, implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
-import { asMachine, type Identity, type Machine } from "../../auth/caller.js";
-import { type Refusal, refusal, throwIfThrottled } from "../../auth/refusals.js";
-import { type Awaitable, andThen } from "../../core/awaitable.js";
+import { asMachine, type Machine } from "../../auth/caller.js";
+import { refusal, throwIfThrottled } from "../../auth/refusals.js";
 import { ApiError, rateLimited } from "../../core/errors.js";
-import type { Store } from "../../db/store.js";
 import type { UsageMeter } from "../usage/meter.js";
 import { cacheTerms, renewProxyLease } from "./proxies.js";
-import { createRateLimiter } from "./rate-limiter.js";
+import type { RateLimiter } from "./rate-limiter.js";
+import { createReportBudget } from "./report-budget.js";
 import { UNMET, unmetRequirement } from "./requirements.js";
 
-export function authService({
-  store: { db },
-  auth,
-  usage,
-}: {
-  store: Store;
+interface Parts {
   auth: Authenticator;
   usage: UsageMeter;
-}) {
-  const spendPermit = createRateLimiter(db, auth.lease);
+  limiter: RateLimiter;
+}
 
-  /** The last step of a check, so that one which fails for any other cause spends nothing. */
-  function applyLimit(machine: Machine, call: Call): Awaitable<void> {
-    if (!machine.rateLimit) return;
-    return andThen(spendPermit(machine.id, machine.rateLimit), ({ headers, waitMs }) => {
-      call.headers = headers;
-      if (waitMs === undefined) return;
-      call.refusal = refusal("limited", machine);
-      throw rateLimited("Rate limit exceeded", waitMs, headers);
-    });
-  }
+export function authService({ auth, usage, limiter }: Parts) {
+  const isPlausible = createReportBudget();
 
-  function validated(
-    verdict: Identity | Refusal,
-    call: Call,
-  ): Awaitable<{ valid: boolean; tenantId?: string; machineUserId?: string; error?: string }> {
-    if (verdict.type !== "machine_user") {
-      call.refusal = verdict.type === "refusal" ? verdict : refusal("wrong_role", verdict);
-      throwIfThrottled(call.refusal);
-      return { valid: false, error: "Invalid credentials" };
-    }
-    call.caller = verdict;
-    return andThen(applyLimit(verdict, call), () => ({
-      valid: true,
-      tenantId: verdict.tenantId,
-      machineUserId: verdict.id,
-    }));
+  /** This is the last step of a check, so a check that fails for any other cause spends no permit. */
+  async function applyLimit(machine: Machine, limit: RateLimit, call: Call): Promise<void> {
+    const { headers, waitMs } = await limiter.spend(machine, limit);
+    call.headers = headers;
+    if (waitMs === undefined) return;
+    call.refusal = refusal("limited", machine);
+    throw rateLimited("Rate limit exceeded", waitMs, headers);
   }
 
   return implement(AuthService, {
-    validateMachineUser: ({ username, token }, call) =>
-      andThen(auth.verify({ username, secret: token }), (verdict) => validated(verdict, call)),
+    async validateMachineUser({ username, token }, call) {
+      const verdict = await auth.verify({ username, secret: token });
+      if (verdict.type !== "machine_user") {
+        call.refusal = verdict.type === "refusal" ? verdict : refusal("wrong_role", verdict);
+        throwIfThrottled(call.refusal);
+        return { valid: false, error: "Invalid credentials" };
+      }
+      call.caller = verdict;
+      if (verdict.rateLimit) await applyLimit(verdict, verdict.rateLimit, call);
+      return { valid: true, tenantId: verdict.tenantId, machineUserId: verdict.id };
+    },
 
     checkMachineAuth(_request, { caller }) {
       const { id, tenantId } = asMachine(caller);
       return { authenticated: true, machineUserId: id, tenantId };
     },
 
-    getIdentity(request, call) {
+    async getIdentity(request, call) {
       const machine = asMachine(call.caller);
+      const { id, tenantId, username, scopes, rateLimit } = machine;
       call.alreadyCounted = request.alreadyCounted;
-      const { id, tenantId, username, scopes } = machine;
-      const admitted = andThen(unmetRequirement(db, machine, request), (unmet) => {
-        if (!unmet) return request.alreadyCounted ? undefined : applyLimit(machine, call);
+      const unmet = await unmetRequirement(call.db, machine, request);
+      if (unmet) {
         call.refusal = refusal(unmet, machine);
         throw new ApiError("FORBIDDEN", UNMET[unmet]);
-      });
-      return andThen(admitted, () => {
-        const terms = request.forCache ? cacheTerms(auth.lease, auth.receipts, machine) : undefined;
-        return { machineUserId: id, tenantId, username, scopes, cacheTerms: terms };
-      });
+      }
+      if (rateLimit && !request.alreadyCounted) await applyLimit(machine, rateLimit, call);
+      const terms = request.forCache ? cacheTerms(auth, machine) : undefined;
+      return { machineUserId: id, tenantId, username, scopes, cacheTerms: terms };
     },
 
     renewLease: ({ cursor }) => renewProxyLease(auth.lease, cursor),
@@ -80,10 +67,12 @@ export function authService({
       let ignored = 0;
       for (const { receipt, count } of uses) {
         const user = auth.receipts.read(receipt);
-        if (!user) ignored++;
-        if (!user || count === 0) continue;
-        auth.lastUse.noteReported(user.credentialId);
-        usage.count(user, "admitted", count);
+        if (!user || !isPlausible(user.id, count)) {
+          ignored++;
+        } else if (count > 0) {
+          auth.lastUse.note({ type: "machine_user", credentialId: user.credentialId, lastUsedAt: 0 });
+          usage.count(user, "admitted", count);
+        }
       }
       return { ignored };
     },

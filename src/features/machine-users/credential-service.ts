@@ -2,50 +2,50 @@ import { timestampFromDate } from "@bufbuild/protobuf/wkt";
 import { CredentialService } from "../../../gen/manager/v1/credential_pb.js";
 import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
+import { requireTenantAccess } from "../../auth/caller.js";
 import { SECOND } from "../../core/duration.js";
 import { notFound } from "../../core/errors.js";
 import { expiryOf } from "../../core/timestamp.js";
 import { fetchPage } from "../../db/page.js";
-import type { Store } from "../../db/store.js";
 import { deleteAccessToken } from "../access-tokens/queries.js";
 import { audit } from "../audit/record.js";
-import { requireReach } from "../tenants/queries.js";
 import { deleteCredential, endTokens, insertCredential, toCredential } from "./credentials.js";
 import { findCredentials } from "./find-credentials.js";
 import { inspectToken } from "./inspect.js";
 import { getMachineUser, lockMachineUser } from "./queries.js";
 import { newToken, readSecret } from "./secrets.js";
 
-export const credentialService = ({ store: { db }, auth }: { store: Store; auth: Authenticator }) =>
+export const credentialService = ({ auth }: { auth: Authenticator }) =>
   implement(CredentialService, {
-    async createCredential(request, { caller }) {
+    async createCredential(request, { caller, db }) {
       const { machineUserId, name, expiresAt } = request;
       const user = await getMachineUser(db, caller, machineUserId);
       const details = { name, expiresAt: expiryOf(expiresAt) };
       const secret = await readSecret(request, caller, auth.bcrypt);
-      return auth.lease.revoking(async (trx, revoke) => {
+      return auth.lease.revoking(db, async (trx, revoke) => {
+        await lockMachineUser(trx, caller, user.id);
         const credential = await insertCredential(trx, revoke, user.id, secret, details);
         await audit(trx, caller, { action: "credential.create", resource: { ...user, id: credential.id } });
         return { credential: toCredential(credential, user), ...secret.shown };
       });
     },
 
-    async listCredentials(request, { caller }) {
+    async listCredentials(request, { caller, db }) {
       const user = await getMachineUser(db, caller, request.machineUserId);
       const query = db.selectFrom("credentials").selectAll().where("machineUserId", "=", user.id);
       const { rows, nextPageToken } = await fetchPage(query, request);
       return { credentials: rows.map((row) => toCredential(row, user)), nextPageToken };
     },
 
-    findCredentials(request, { caller }) {
-      requireReach(caller, request.tenantId);
+    findCredentials(request, { caller, db }) {
+      requireTenantAccess(caller, request.tenantId);
       return findCredentials(db, caller, request);
     },
 
-    inspectToken: ({ token }, { caller }) => inspectToken(db, caller, token),
+    inspectToken: ({ token }, { caller, db }) => inspectToken(db, caller, token),
 
-    revokeToken: ({ token }, { caller }) =>
-      auth.lease.revoking(async (trx, revoke) => {
+    revokeToken: ({ token }, { caller, db }) =>
+      auth.lease.revoking(db, async (trx, revoke) => {
         const { status: _, ...found } = await inspectToken(trx, caller, token);
         if (found.credential) await deleteCredential(trx, revoke, caller, found.credential.id);
         else if (found.personalAccessToken)
@@ -54,13 +54,13 @@ export const credentialService = ({ store: { db }, auth }: { store: Store; auth:
         return found;
       }),
 
-    async deleteCredential({ id }, { caller }) {
-      await auth.lease.revoking((trx, revoke) => deleteCredential(trx, revoke, caller, id));
+    async deleteCredential({ id }, { caller, db }) {
+      await auth.lease.revoking(db, (trx, revoke) => deleteCredential(trx, revoke, caller, id));
       return {};
     },
 
-    rotateMachineUserToken: ({ machineUserId, graceSeconds, expiresAt }, { caller }) =>
-      auth.lease.revoking(async (trx, revoke) => {
+    rotateMachineUserToken: ({ machineUserId, graceSeconds, expiresAt }, { caller, db }) =>
+      auth.lease.revoking(db, async (trx, revoke) => {
         const user = await lockMachineUser(trx, caller, machineUserId);
         const graceEnd = await endTokens(trx, user.id, graceSeconds * SECOND);
         const secret = newToken();

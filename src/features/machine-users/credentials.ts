@@ -1,10 +1,10 @@
 import { type Selectable, sql } from "kysely";
 import { v7 as uuid } from "uuid";
 import { CredentialSchema } from "../../../gen/manager/v1/credential_pb.js";
-import { type Caller, inReach } from "../../auth/caller.js";
+import { type Caller, tenantFilter } from "../../auth/caller.js";
 import type { Revoke } from "../../auth/lease/lease.js";
 import { isWeakHash } from "../../auth/passwords/weak.js";
-import { ENDED } from "../../auth/tokens.js";
+import { ENDED_PREFIX } from "../../auth/tokens.js";
 import { fromNow } from "../../core/duration.js";
 import { ApiError, notFound } from "../../core/errors.js";
 import { isAnyOf, notExpired } from "../../db/filters.js";
@@ -64,7 +64,7 @@ export async function deleteCredential(trx: Db, revoke: Revoke, caller: Caller, 
     .using("machineUsers as u")
     .whereRef("u.id", "=", "c.machineUserId")
     .where("c.id", "=", id)
-    .where(inReach(caller, "u.tenantId"))
+    .where(tenantFilter(caller, "u.tenantId"))
     .returning(["c.id", "c.tokenHash", "c.importedAt", "u.tenantId", "u.name", "u.username"])
     .executeTakeFirstOrThrow(() => notFound("Credential"));
   if (importedAt && tokenHash) await rememberRevoked(trx, tokenHash);
@@ -78,9 +78,9 @@ export async function endTokens(trx: Db, machineUserId: string, graceMs: number)
   await trx
     .updateTable("credentials")
     .set({ expiresAt: sql`least(expires_at, ${end})` })
-    .$if(graceMs === 0, (update) => update.set({ tokenHash: sql`${ENDED} || token_hash` }))
+    .$if(graceMs === 0, (update) => update.set({ tokenHash: sql`${ENDED_PREFIX} || token_hash` }))
     .where("machineUserId", "=", machineUserId)
-    .where("tokenHash", "not like", `${ENDED}%`)
+    .where("tokenHash", "not like", `${ENDED_PREFIX}%`)
     .execute();
   return end;
 }

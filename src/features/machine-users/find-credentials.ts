@@ -1,7 +1,7 @@
 import { timestampDate } from "@bufbuild/protobuf/wkt";
 import { type SqlBool, sql } from "kysely";
 import type { FindCredentialsRequest } from "../../../gen/manager/v1/credential_pb.js";
-import { type Caller, inReach } from "../../auth/caller.js";
+import { type Caller, tenantFilter } from "../../auth/caller.js";
 import { equalsIfGiven, isAnyOf } from "../../db/filters.js";
 import { fetchPage } from "../../db/page.js";
 import type { Db } from "../../db/tables.js";
@@ -19,7 +19,7 @@ export async function findCredentials(db: Db, caller: Caller, request: FindCrede
     .innerJoin("machineUsers as u", "u.id", "c.machineUserId")
     .selectAll("c")
     .select(["u.username", "u.tenantId", "u.expiresAt as userExpiresAt"])
-    .where(inReach(caller, "u.tenantId"))
+    .where(tenantFilter(caller, "u.tenantId"))
     .where(equalsIfGiven("u.tenantId", tenantId));
   if (after) query = query.where(sql<SqlBool>`(${end} > ${after}) is not false`);
   if (expiresBefore) {

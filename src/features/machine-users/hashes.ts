@@ -24,7 +24,7 @@ const OTHER_SCHEMES: [RegExp, string][] = [
 ];
 
 /** Undoes what Compose files, shells, URLs, HTML, editors and a careless selection do to a hash. */
-const unspoilt = (text: string) =>
+const normalizePastedHash = (text: string) =>
   text
     .normalize("NFKC")
     .replace(/%24|&#36;|&#x24;|&dollar;|\\u0024|\\x24/gi, "$")
@@ -40,7 +40,7 @@ export function isBcryptHash(text: string, what: string): boolean {
   if (!Number.isNaN(cost)) throw invalid(`${what} has bcrypt cost ${cost}; the cost must be 4 to 14`);
 
   // No hash is this long, and neither is a password.
-  const cleaned = unspoilt(text.slice(0, 500));
+  const cleaned = normalizePastedHash(text.slice(0, 500));
   if (BCRYPT.test(cleaned)) {
     const cause = text.includes("$$")
       ? "its $ signs are doubled, as in a Compose file"
@@ -49,14 +49,22 @@ export function isBcryptHash(text: string, what: string): boolean {
       `${what} is a bcrypt hash that was spoilt in copying: ${cause}. Send its 60 characters alone`,
     );
   }
-  const scheme = OTHER_SCHEMES.find(([pattern]) => pattern.test(text) || pattern.test(cleaned))?.[1];
+  const scheme = hashSchemeOf(text);
   if (scheme)
     throw invalid(`${what} is not a usable bcrypt hash ($2a$, $2b$, $2y$). It looks like ${scheme}`);
   return false;
 }
 
+/** Describes the kind of hash that text is, if it plainly is one. */
+export function hashSchemeOf(text: string): string | undefined {
+  const cleaned = normalizePastedHash(text.slice(0, 500));
+  return OTHER_SCHEMES.find(([pattern]) => pattern.test(text) || pattern.test(cleaned))?.[1];
+}
+
 const BARE_DIGEST =
   /^(0x|\\x|\*)?([0-9a-f]{32}|[0-9a-f]{40}|[0-9a-f]{56}|[0-9a-f]{64})$|^([\w+/-]{22}==|[\w+/-]{27}=|[\w+/-]{43}=?)$/i;
+export const looksLikeDigest = (text: string) => BARE_DIGEST.test(text);
+
 /** What a shell leaves of a bcrypt hash between double quotes. */
 const EXPANDED = /^[aby][0-4][./][./A-Za-z0-9]{15,52}$/;
 

@@ -1,27 +1,41 @@
 import { timestampDate } from "@bufbuild/protobuf/wkt";
+import { sql } from "kysely";
 import { v7 as uuid } from "uuid";
 import type { ImportKeysRequest, KeyToImport } from "../../../gen/manager/v1/machine_user_pb.js";
 import type { Caller } from "../../auth/caller.js";
 import type { Revoke } from "../../auth/lease/lease.js";
 import { storedUsername } from "../../auth/username.js";
+import { invalid } from "../../core/errors.js";
 import { isAnyOf } from "../../db/filters.js";
 import { insertMany } from "../../db/insert-many.js";
 import type { Db } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
+import { holdTenant } from "../tenants/queries.js";
+import { DIGEST_WARNING, usernameDamage } from "./damaged-values.js";
+import { looksLikeDigest } from "./hashes.js";
 import { importFailure, readAll } from "./import-problems.js";
 import { announceImport, beginImport, holdersOf, revokedAmong, storedKey } from "./imported-key.js";
 import { checkScopes } from "./scopes.js";
 
-/** A key as it would be stored. Throws if it is bad in itself. */
-export const readKey = ({ username, name, importedKey, scopes, expiresAt, enabled }: KeyToImport) => ({
-  user: { ...storedUsername(username), name: name || username, scopes: checkScopes(scopes) },
-  credential: {
-    ...storedKey(importedKey ?? { plain: "", sha256: "" }),
-    expiresAt: enabled === false ? new Date(0) : expiresAt ? timestampDate(expiresAt) : null,
-  },
-});
+/** A key and its machine user, as they would be stored. */
+interface Key {
+  user: { username: string; usernameKey: string; name: string; scopes: string[] };
+  credential: { tokenHash: string; tokenPrefix: string | null; expiresAt: Date | null };
+}
 
-type Key = ReturnType<typeof readKey>;
+/** Throws if the key is bad in itself. */
+export function readKey({ username, name, importedKey, scopes, expiresAt, enabled }: KeyToImport): Key {
+  const damage = usernameDamage(username);
+  if (damage) throw invalid(damage);
+  return {
+    user: { ...storedUsername(username), name: name || username, scopes: checkScopes(scopes) },
+    credential: {
+      ...storedKey(importedKey ?? { plain: "", sha256: "" }),
+      expiresAt: enabled === false ? new Date(0) : expiresAt ? timestampDate(expiresAt) : null,
+    },
+  };
+}
+
 type User = Key["user"] & { id: string; tenantId: string };
 
 /** Why a key that is not stored yet cannot go to a machine user. Other scopes would change what it may do. */
@@ -50,13 +64,17 @@ async function plan(db: Db, tenantId: string, keys: Key[]) {
   const users = new Map<string, User>(existing.map((user) => [user.usernameKey, user]));
   const newUsers: User[] = [];
   const added: { user: User; credential: Key["credential"] & { id: string } }[] = [];
+  const stored: Key["credential"][] = [];
   const problems: string[] = [];
   let revoked = 0;
 
   for (const [index, key] of keys.entries()) {
     let user = users.get(key.user.usernameKey);
     const holder = holders.get(key.credential.tokenHash);
-    if (holder && holder === user?.id) continue;
+    if (holder && holder === user?.id) {
+      stored.push(key.credential);
+      continue;
+    }
     if (!holder && onceRevoked.has(key.credential.tokenHash)) {
       revoked++;
       continue;
@@ -74,13 +92,48 @@ async function plan(db: Db, tenantId: string, keys: Key[]) {
     added.push({ user, credential: { id: uuid(), ...key.credential } });
   }
   if (problems.length > 0) throw importFailure("ALREADY_EXISTS", problems);
-  return { newUsers, added, revoked };
+  return { newUsers, added, stored, revoked };
+}
+
+/** A key that is stored already may get an earlier end, and never a later one. Returns how many did. */
+async function shortenLives(
+  trx: Db,
+  caller: Caller,
+  keys: Key["credential"][],
+  dryRun: boolean,
+): Promise<number> {
+  const wanted = JSON.stringify(
+    keys.map(({ tokenHash, expiresAt }) => ({ hash: tokenHash, ends: expiresAt })),
+  );
+  const { rows } = await sql<{ id: string; tenantId: string; name: string }>`
+    with earlier as (
+      select c.id, machine_user_id, min(ends) as ends
+      from json_to_recordset(${wanted}) as wanted (hash text, ends timestamptz) join credentials c on token_hash = hash
+      where ends < coalesce(c.expires_at, 'infinity') group by c.id
+    ), changed as (
+      update credentials c set expires_at = least(expires_at, ends) from earlier where c.id = earlier.id and not ${dryRun}
+    )
+    select earlier.id, tenant_id, username as name from earlier join machine_users u on u.id = machine_user_id`.execute(
+    trx,
+  );
+  const changes = rows.map((resource) => ({
+    action: "credential.update" as const,
+    resource,
+    fields: ["expiresAt"],
+  }));
+  if (!dryRun) await audit(trx, caller, changes);
+  return rows.length;
 }
 
 export async function importKeys(trx: Db, revoke: Revoke, caller: Caller, request: ImportKeysRequest) {
   const keys = readAll(request.keys, (_, index) => `keys[${index}]`, readKey);
+  await holdTenant(trx, request.tenantId);
   const importedAt = await beginImport(trx);
-  const { newUsers, added, revoked } = await plan(trx, request.tenantId, keys);
+  const { newUsers, added, stored, revoked } = await plan(trx, request.tenantId, keys);
+  const withEnd = stored.filter(({ expiresAt }) => expiresAt !== null);
+  const ended = withEnd.length > 0 ? await shortenLives(trx, caller, withEnd, request.dryRun) : 0;
+  // Even if nothing changed: this may repeat a call that was interrupted while caches still held the keys.
+  if (withEnd.length > 0 && !request.dryRun) revoke(request.tenantId);
   if (!request.dryRun && added.length > 0) {
     await insertMany(trx, "machineUsers", newUsers);
     const credentials = added.map(({ user, credential }) => ({
@@ -100,7 +153,11 @@ export async function importKeys(trx: Db, revoke: Revoke, caller: Caller, reques
   }
   return {
     imported: added.length,
-    skipped: keys.length - added.length - revoked,
+    skipped: keys.length - added.length - revoked - ended,
+    ended: ended || undefined,
+    warning: request.keys.some(({ importedKey }) => looksLikeDigest(importedKey?.plain ?? ""))
+      ? DIGEST_WARNING
+      : undefined,
     revoked,
     machineUsersCreated: newUsers.length,
   };

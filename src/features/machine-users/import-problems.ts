@@ -7,22 +7,34 @@ export function importFailure(reason: Reason, problems: string[]): ApiError {
   return new ApiError(reason, ["Nothing was imported:", ...problems.slice(0, SHOWN), ...more].join("\n"));
 }
 
-/** Reads every item of an import, or throws one error that lists the bad ones, each by its place. */
+/** Gathers what is wrong with an import's items, to throw one error that lists each by its place. */
+export function collectProblems() {
+  const problems: string[] = [];
+  function throwIfAny(): void {
+    if (problems.length > 0) throw importFailure("INVALID_REQUEST", problems);
+  }
+  return {
+    throwIfAny,
+    attempt(place: string, read: () => unknown): void {
+      try {
+        read();
+      } catch (error) {
+        if (problems.push(`${place}: ${ApiError.from(error).message}`) > SHOWN) throwIfAny();
+      }
+    },
+  };
+}
+
 export function readAll<Item, Result>(
   items: Item[],
   placeOf: (item: Item, index: number) => string,
   read: (item: Item) => Result,
 ): Result[] {
   const results: Result[] = [];
-  const problems: string[] = [];
-  for (const [index, item] of items.entries()) {
-    try {
-      results.push(read(item));
-    } catch (error) {
-      if (problems.push(`${placeOf(item, index)}: ${ApiError.from(error).message}`) > SHOWN) break;
-    }
-  }
-  if (problems.length > 0) throw importFailure("INVALID_REQUEST", problems);
+  const problems = collectProblems();
+  for (const [index, item] of items.entries())
+    problems.attempt(placeOf(item, index), () => results.push(read(item)));
+  problems.throwIfAny();
   return results;
 }
 

@@ -4,6 +4,7 @@ import { isAnyOf } from "../../db/filters.js";
 import { insertMany } from "../../db/insert-many.js";
 import type { Db } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
+import { holdTenant } from "../tenants/queries.js";
 import { passwordsElsewhere } from "./credentials.js";
 import type { Entry } from "./htpasswd.js";
 import { importFailure } from "./import-problems.js";
@@ -14,6 +15,7 @@ export async function importEntries(
   tenantId: string,
   entries: Entry[],
 ): Promise<void> {
+  await holdTenant(trx, tenantId);
   await requireFree(trx, tenantId, entries);
   const users = entries.map(({ username, usernameKey }) => ({
     id: uuid(),

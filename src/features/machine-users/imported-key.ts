@@ -1,17 +1,20 @@
 import { sql } from "kysely";
 import type { ImportedKey } from "../../../gen/manager/v1/machine_user_pb.js";
-import { IMPORT_MARK } from "../../auth/imported-keys.js";
+import { IMPORT_MARK } from "../../auth/imported-key-filter.js";
 import type { Revoke } from "../../auth/lease/lease.js";
-import { ENDED, hashToken, MIN_KEY_LENGTH, OPERATOR_PREFIX } from "../../auth/tokens.js";
+import { bareHash, hashToken, MIN_KEY_LENGTH, OPERATOR_PREFIX, storedForms } from "../../auth/tokens.js";
 import { invalid } from "../../core/errors.js";
 import { isAnyOf } from "../../db/filters.js";
 import { lock } from "../../db/lock.js";
 import type { Db } from "../../db/tables.js";
+import { keyDamage } from "./damaged-values.js";
 
 /** All that is kept of an imported key. Errors quote nothing of it. */
 export function storedKey({ plain, sha256 }: Pick<ImportedKey, "plain" | "sha256">) {
   if (!plain === !sha256) throw invalid("importedKey needs plain or sha256, and not both");
   if (sha256) return { tokenHash: digestOf(sha256), tokenPrefix: null };
+  const damage = keyDamage(plain);
+  if (damage) throw invalid(damage);
 
   const characters = [...plain];
   if (characters.length < MIN_KEY_LENGTH || new Set(characters).size < 6) {
@@ -27,6 +30,7 @@ export function storedKey({ plain, sha256 }: Pick<ImportedKey, "plain" | "sha256
 }
 
 function digestOf(text: string): string {
+  if (/^\d[.,]\d+E\+\d+$/i.test(text)) throw invalid("a spreadsheet has rounded the key as a number");
   const hex = /^(?:\\x|0x)?([0-9a-f]{64})$/i.exec(text)?.[1];
   if (!hex && !/^[\w+/-]{43}=?$/.test(text))
     throw invalid("importedKey.sha256 must be a SHA-256 digest: 64 characters of hex, or 44 of base64");
@@ -46,7 +50,7 @@ export async function beginImport(trx: Db): Promise<Date> {
   return at;
 }
 
-/** Has every replica hear of an import before its call returns. */
+/** Makes every replica learn of an import before its call returns. */
 export const announceImport = (revoke: Revoke) => revoke(IMPORT_MARK);
 
 /** The machine users that hold these hashes, also as tokens that a rotation has ended. */
@@ -54,20 +58,15 @@ export async function holdersOf(db: Db, hashes: string[]): Promise<Map<string, s
   const rows = await db
     .selectFrom("credentials")
     .select(["tokenHash", "machineUserId"])
-    .where(
-      isAnyOf(
-        "tokenHash",
-        hashes.flatMap((hash) => [hash, ENDED + hash]),
-      ),
-    )
+    .where(isAnyOf("tokenHash", storedForms(hashes)))
     .execute();
-  return new Map(rows.map((row) => [`${row.tokenHash}`.replace(ENDED, ""), row.machineUserId]));
+  return new Map(rows.map((row) => [bareHash(row.tokenHash), row.machineUserId]));
 }
 
 export const rememberRevoked = (trx: Db, tokenHash: string) =>
   trx
     .insertInto("revokedKeys")
-    .values({ tokenHash: tokenHash.replace(ENDED, "") })
+    .values({ tokenHash: bareHash(tokenHash) })
     .onConflict((conflict) => conflict.doNothing())
     .execute();
 

@@ -1,6 +1,6 @@
 import { type SqlBool, sql } from "kysely";
 import { MachineUserSchema, type RateLimit } from "../../../gen/manager/v1/machine_user_pb.js";
-import { type Caller, inReach } from "../../auth/caller.js";
+import { type Caller, tenantFilter } from "../../auth/caller.js";
 import { rateLimitOf } from "../../auth/identities.js";
 import { usernameKey } from "../../auth/username.js";
 import { notFound } from "../../core/errors.js";
@@ -30,7 +30,7 @@ export const machineUsersOf = (db: Db, caller: Caller) =>
         .whereRef("machineUserId", "=", "machineUsers.id")
         .as("lastUsedAt"),
     )
-    .where(inReach(caller));
+    .where(tenantFilter(caller));
 
 export const toMachineUser = (row: Awaited<ReturnType<typeof getMachineUser>>) =>
   fromRow(MachineUserSchema, { ...row, rateLimit: rateLimitOf(row) ?? null });
@@ -46,12 +46,16 @@ export const limitColumns = (limit: RateLimit | undefined) => ({
   rateLimitSeconds: limit?.windowSeconds ?? null,
 });
 
-/** Makes the row that a limit's permits are taken from. One that exists keeps its count. */
-export const openRateWindow = (trx: Db, machineUserId: string) =>
+/** Makes the row that a limit's permits are taken from. An existing row keeps its count, unless `restart` is set. */
+export const openRateWindow = (trx: Db, machineUserId: string, { restart = false } = {}) =>
   trx
     .insertInto("rateWindows")
     .values({ machineUserId })
-    .onConflict((conflict) => conflict.doNothing())
+    .onConflict((conflict) =>
+      restart
+        ? conflict.column("machineUserId").doUpdateSet({ used: 0, takenAt: sql`clock_timestamp()` })
+        : conflict.doNothing(),
+    )
     .execute();
 
 export const getMachineUser = (db: Db, caller: Caller, id: string) =>

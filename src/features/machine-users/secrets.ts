@@ -2,12 +2,13 @@ import type { ImportedKey } from "../../../gen/manager/v1/machine_user_pb.js";
 import { Access } from "../../../gen/manager/v1/options_pb.js";
 import { asOperator, type Caller } from "../../auth/caller.js";
 import type { Bcrypt } from "../../auth/passwords/bcrypt.js";
-import { MAX_PASSWORD_BYTES } from "../../auth/passwords/verifier.js";
 import { authorize } from "../../auth/policy.js";
 import { generateToken, looksLikeToken, MACHINE_PREFIX, storedToken } from "../../auth/tokens.js";
+import { MAX_PASSWORD_BYTES } from "../../auth/verifiers/password.js";
 import { invalid } from "../../core/errors.js";
 import { isStorable } from "../../core/text.js";
-import { doubtAbout, isBcryptHash } from "./hashes.js";
+import { DIGEST_WARNING } from "./damaged-values.js";
+import { doubtAbout, isBcryptHash, looksLikeDigest } from "./hashes.js";
 import { storedKey } from "./imported-key.js";
 
 const GENERATE = "__GENERATE_TOKEN__";
@@ -36,7 +37,8 @@ export async function readSecret(
     authorize(asOperator(caller), Access.INSTANCE_ADMIN);
     if (hashedKey !== "" || password !== undefined)
       throw invalid("Send importedKey without hashedKey or password");
-    return { stored: storedKey(importedKey), isImported: true, shown: {} };
+    const warning = looksLikeDigest(importedKey.plain) ? DIGEST_WARNING : undefined;
+    return { stored: storedKey(importedKey), isImported: true, shown: { warning } };
   }
   if (password !== undefined) {
     if (hashedKey !== "") throw invalid("Send hashedKey or password, not both");

@@ -3,13 +3,13 @@ import { MachineUserService } from "../../../gen/manager/v1/machine_user_pb.js";
 import { changedFields } from "../../api/changed-fields.js";
 import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
+import { requireTenantAccess } from "../../auth/caller.js";
 import { storedUsername, usernameKey } from "../../auth/username.js";
 import { expiryOf } from "../../core/timestamp.js";
 import { equalsIfGiven, namedIfGiven } from "../../db/filters.js";
 import { fetchPage } from "../../db/page.js";
-import type { Store } from "../../db/store.js";
 import { audit } from "../audit/record.js";
-import { getTenant, requireReach } from "../tenants/queries.js";
+import { getTenant } from "../tenants/queries.js";
 import { checkPasswords, insertCredential } from "./credentials.js";
 import { parseHtpasswd } from "./htpasswd.js";
 import { importEntries } from "./import.js";
@@ -26,9 +26,9 @@ import {
 import { checkScopes } from "./scopes.js";
 import { readSecret } from "./secrets.js";
 
-export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store; auth: Authenticator }) =>
+export const machineUserService = ({ auth }: { auth: Authenticator }) =>
   implement(MachineUserService, {
-    async createMachineUser(request, { caller }) {
+    async createMachineUser(request, { caller, db }) {
       const { tenantId, name, enabled } = request;
       await getTenant(db, caller, tenantId);
       const user = {
@@ -42,7 +42,7 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
         ...limitColumns(request.rateLimit),
       };
       const secret = await readSecret(request, caller, auth.bcrypt);
-      return auth.lease.revoking(async (trx, revoke) => {
+      return auth.lease.revoking(db, async (trx, revoke) => {
         const row = await trx
           .insertInto("machineUsers")
           .values(user)
@@ -58,21 +58,21 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
       });
     },
 
-    async importMachineUsers({ tenantId, htpasswd }, { caller }) {
+    async importMachineUsers({ tenantId, htpasswd }, { caller, db, bulk }) {
       await getTenant(db, caller, tenantId);
       const entries = parseHtpasswd(htpasswd);
       await bulk.transaction().execute((trx) => importEntries(trx, caller, tenantId, entries));
       return { imported: entries.length };
     },
 
-    async importKeys(request, { caller }) {
+    async importKeys(request, { caller, db, bulk }) {
       await getTenant(db, caller, request.tenantId);
-      return auth.lease.revoking((trx, revoke) => importKeys(trx, revoke, caller, request), bulk);
+      return auth.lease.revoking(bulk, (trx, revoke) => importKeys(trx, revoke, caller, request));
     },
 
-    async findMachineUsers(request, { caller }) {
+    async findMachineUsers(request, { caller, db }) {
       const { tenantId, search } = request;
-      requireReach(caller, tenantId);
+      requireTenantAccess(caller, tenantId);
       const query = machineUsersOf(db, caller)
         .where(equalsIfGiven("tenantId", tenantId))
         .$if(search !== "", (all) => all.where(matching(search)));
@@ -80,7 +80,7 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
       return { machineUsers: rows.map(toMachineUser), nextPageToken };
     },
 
-    async listMachineUsers(request, { caller }) {
+    async listMachineUsers(request, { caller, db }) {
       await getTenant(db, caller, request.tenantId);
       const query = machineUsersOf(db, caller)
         .where("tenantId", "=", request.tenantId)
@@ -90,12 +90,12 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
       return { machineUsers: rows.map(toMachineUser), nextPageToken };
     },
 
-    async getMachineUser({ id }, { caller }) {
+    async getMachineUser({ id }, { caller, db }) {
       return { machineUser: toMachineUser(await getMachineUser(db, caller, id)) };
     },
 
-    updateMachineUser: (request, { caller }) =>
-      auth.lease.revoking(async (trx, revoke) => {
+    updateMachineUser: (request, { caller, db }) =>
+      auth.lease.revoking(db, async (trx, revoke) => {
         const { id, name, username, enabled } = request;
         const fields = changedFields(request);
         const before = await lockMachineUser(trx, caller, id);
@@ -114,15 +114,17 @@ export const machineUserService = ({ store: { db, bulk }, auth }: { store: Store
           .where("id", "=", id)
           .returningAll()
           .executeTakeFirstOrThrow();
-        if (request.rateLimit) await openRateWindow(trx, id);
+        // A count from a window of another length would mean nothing.
+        const restart = user.rateLimitSeconds !== before.rateLimitSeconds;
+        if (request.rateLimit) await openRateWindow(trx, id, { restart });
         if (username) await checkPasswords(trx, id);
         await audit(trx, caller, { action: "machine_user.update", resource: user, fields });
         if (fields.some((field) => field !== "name")) revoke(id);
         return { machineUser: toMachineUser({ ...before, ...user }) };
       }),
 
-    deleteMachineUser: ({ id }, { caller }) =>
-      auth.lease.revoking(async (trx, revoke) => {
+    deleteMachineUser: ({ id }, { caller, db }) =>
+      auth.lease.revoking(db, async (trx, revoke) => {
         const resource = await lockMachineUser(trx, caller, id);
         await trx.deleteFrom("machineUsers").where("id", "=", id).execute();
         await audit(trx, caller, { action: "machine_user.delete", resource });

@@ -1,5 +1,5 @@
 import { v7 as uuid } from "uuid";
-import { asOperator, type Caller, inReach } from "../../auth/caller.js";
+import { type Caller, tenantFilter } from "../../auth/caller.js";
 import { notFound } from "../../core/errors.js";
 import { reserveName } from "../../db/names.js";
 import type { Db } from "../../db/tables.js";
@@ -8,7 +8,7 @@ import { audit } from "../audit/record.js";
 const missing = () => notFound("Tenant");
 
 export const tenantsOf = (db: Db, caller: Caller) =>
-  db.selectFrom("tenants").selectAll().where(inReach(caller, "id"));
+  db.selectFrom("tenants").selectAll().where(tenantFilter(caller, "id"));
 
 export const getTenant = (db: Db, caller: Caller, id: string) =>
   tenantsOf(db, caller).where("id", "=", id).executeTakeFirstOrThrow(missing);
@@ -17,11 +17,9 @@ export const getTenant = (db: Db, caller: Caller, id: string) =>
 export const lockTenant = (trx: Db, caller: Caller, id: string) =>
   tenantsOf(trx, caller).where("id", "=", id).forUpdate().executeTakeFirstOrThrow(missing);
 
-/** Checks an optional `tenantId` filter, which may name a tenant that has been deleted. */
-export function requireReach(caller: Caller, tenantId: string): void {
-  const own = asOperator(caller).tenantId;
-  if (own && tenantId && tenantId !== own) throw missing();
-}
+/** Waits out a deletion of the tenant. Do this before taking a lock that other tenants need too. */
+export const holdTenant = (trx: Db, id: string) =>
+  trx.selectFrom("tenants").select("id").where("id", "=", id).forKeyShare().executeTakeFirstOrThrow(missing);
 
 export async function insertTenant(trx: Db, caller: Caller, name: string) {
   const row = { id: uuid(), name };

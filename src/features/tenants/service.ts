@@ -3,29 +3,22 @@ import { changedFields } from "../../api/changed-fields.js";
 import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
 import { ApiError } from "../../core/errors.js";
+import { lockUnsettled } from "../../db/delivery-locks.js";
 import { namedIfGiven } from "../../db/filters.js";
 import { reserveName } from "../../db/names.js";
 import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
-import type { Store } from "../../db/store.js";
 import { audit } from "../audit/record.js";
-import { lockUnsettled } from "../triggers/delivery/locks.js";
 import { getTenant, insertTenant, isEmpty, lockTenant, tenantsOf } from "./queries.js";
 
-export const tenantService = ({
-  store: { db, bulk },
-  auth: { lease },
-}: {
-  store: Store;
-  auth: Authenticator;
-}) =>
+export const tenantService = ({ auth: { lease } }: { auth: Authenticator }) =>
   implement(TenantService, {
-    async createTenant({ name }, { caller }) {
+    async createTenant({ name }, { caller, db }) {
       const row = await db.transaction().execute((trx) => insertTenant(trx, caller, name));
       return { tenant: fromRow(TenantSchema, row) };
     },
 
-    async listTenants(request, { caller }) {
+    async listTenants(request, { caller, db }) {
       const { rows, nextPageToken } = await fetchPage(
         tenantsOf(db, caller).where(namedIfGiven(request.name)),
         request,
@@ -33,12 +26,12 @@ export const tenantService = ({
       return { tenants: rows.map((row) => fromRow(TenantSchema, row)), nextPageToken };
     },
 
-    async getTenant({ id }, { caller }) {
+    async getTenant({ id }, { caller, db }) {
       return { tenant: fromRow(TenantSchema, await getTenant(db, caller, id)) };
     },
 
-    updateTenant: (request, { caller }) =>
-      lease.revoking(async (trx, revoke) => {
+    updateTenant: (request, { caller, db }) =>
+      lease.revoking(db, async (trx, revoke) => {
         const { id, name } = request;
         const tenant = await lockTenant(trx, caller, id);
         if (name !== undefined) {
@@ -53,10 +46,10 @@ export const tenantService = ({
         return { tenant: fromRow(TenantSchema, tenant) };
       }),
 
-    async deleteTenant({ id, force }, { caller }) {
+    async deleteTenant({ id, force }, { caller, db, bulk }) {
       // On the ordinary pool first, which gives up on a dead link in time.
       await tenantsOf(db, caller).where("id", "=", id).execute();
-      return lease.revoking(async (trx, revoke) => {
+      return lease.revoking(bulk, async (trx, revoke) => {
         const { name } = await lockTenant(trx, caller, id);
         if (!force && !(await isEmpty(trx, id))) {
           throw new ApiError(
@@ -69,6 +62,6 @@ export const tenantService = ({
         await audit(trx, caller, { action: "tenant.delete", resource: { id, tenantId: id, name } });
         revoke(id);
         return {};
-      }, bulk);
+      });
     },
   });

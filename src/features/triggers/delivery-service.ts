@@ -1,14 +1,12 @@
 import { type RawBuilder, type SqlBool, sql } from "kysely";
 import { NIL } from "uuid";
 import { DeliveryService, type ListDeliveriesRequest } from "../../../gen/manager/v1/delivery_pb.js";
-import { implement } from "../../api/handlers.js";
-import { asMachine, type Caller, inReach } from "../../auth/caller.js";
+import { type Call, implement } from "../../api/handlers.js";
+import { type Caller, requireTenantAccess, tenantFilter } from "../../auth/caller.js";
 import { during, equalsIfGiven } from "../../db/filters.js";
 import { fetchPage } from "../../db/page.js";
-import type { Store } from "../../db/store.js";
 import { audit } from "../audit/record.js";
 import { isCallable } from "../backends/queries.js";
-import { requireReach } from "../tenants/queries.js";
 import { hasSucceeded } from "./delivery/settle.js";
 import type { ExecutionRow } from "./fire.js";
 import { OF_EXECUTION, withAttempts } from "./history.js";
@@ -22,9 +20,9 @@ type Filters = Partial<
 /** The condition on a delivery `d` and its execution `e`. */
 function matching(caller: Caller, filters: Filters) {
   const { id, tenantId = "", backendId, triggerId, status } = filters;
-  if (caller?.type !== "machine_user") requireReach(caller, tenantId);
+  if (caller?.type !== "machine_user") requireTenantAccess(caller, tenantId);
   const conditions = [
-    caller?.type === "machine_user" ? ownedBy(caller) : inReach(caller, "e.tenantId"),
+    caller?.type === "machine_user" ? ownedBy(caller) : tenantFilter(caller, "e.tenantId"),
     equalsIfGiven("e.tenantId", tenantId),
     equalsIfGiven("e.triggerId", triggerId),
     equalsIfGiven("d.backendId", backendId),
@@ -46,8 +44,8 @@ const ownedBy = ({ id, tenantId }: { id: string; tenantId: string }) =>
  */
 const ITS_EXECUTION = sql<ExecutionRow>`lateral (select * from executions where id = d.execution_id offset 0)`;
 
-export function deliveryService({ store: { db, bulk }, onQueued }: { store: Store; onQueued(): void }) {
-  async function list(caller: Caller, request: Filters & { pageSize: number; pageToken: string }) {
+export function deliveryService({ onQueued }: { onQueued(): void }) {
+  async function list({ caller, db }: Call, request: Filters & { pageSize: number; pageToken: string }) {
     const executions = ["pending", "failed"].includes(request.status ?? "")
       ? ITS_EXECUTION
       : sql<ExecutionRow>`executions`;
@@ -68,14 +66,14 @@ export function deliveryService({ store: { db, bulk }, onQueued }: { store: Stor
 
   /** Changes all that match in one transaction, with one event in each tenant's audit log. Returns how many. */
   const change = (
-    caller: Caller,
+    { caller, bulk }: Call,
     filters: Filters,
     action: string,
     only: RawBuilder<unknown>,
     set: RawBuilder<unknown>,
   ) =>
     bulk.transaction().execute(async (trx) => {
-      // In the order that delivery/locks.ts asks for.
+      // In the order that db/delivery-locks.ts asks for.
       const { rows } = await sql<{ tenantId: string; count: number }>`
         with chosen as (
           select d.id, e.tenant_id from deliveries d, ${ITS_EXECUTION} as e
@@ -94,13 +92,13 @@ export function deliveryService({ store: { db, bulk }, onQueued }: { store: Stor
     });
 
   return implement(DeliveryService, {
-    listDeliveries: (request, { caller }) => list(caller, request),
+    listDeliveries: (request, call) => list(call, request),
 
-    listOwnDeliveries: (request, { caller }) => list(asMachine(caller), request),
+    listOwnDeliveries: (request, call) => list(call, request),
 
-    async retryDeliveries(request, { caller }) {
+    async retryDeliveries(request, call) {
       const retried = await change(
-        caller,
+        call,
         request,
         "retry",
         sql`d.status = 'failed' and (${request.includeCancelled} or not d.cancelled)
@@ -111,10 +109,10 @@ export function deliveryService({ store: { db, bulk }, onQueued }: { store: Stor
       return { retried };
     },
 
-    async cancelDeliveries(request, { caller }) {
+    async cancelDeliveries(request, call) {
       const end = sql`status = case when ${hasSucceeded} then 'succeeded' else 'failed' end,
         cancelled = not ${hasSucceeded}, next_attempt_at = null`;
-      return { cancelled: await change(caller, request, "cancel", sql`d.status = 'pending'`, end) };
+      return { cancelled: await change(call, request, "cancel", sql`d.status = 'pending'`, end) };
     },
   });
 }

@@ -1,6 +1,6 @@
 import { ExecutionService } from "../../../gen/manager/v1/execution_pb.js";
 import { implement } from "../../api/handlers.js";
-import { type Caller, inReach } from "../../auth/caller.js";
+import { type Caller, tenantFilter } from "../../auth/caller.js";
 import { ApiError, notFound } from "../../core/errors.js";
 import { fetchPage } from "../../db/page.js";
 import type { Store } from "../../db/store.js";
@@ -11,32 +11,32 @@ import { createFireNow } from "./fire-now.js";
 import { OF_EXECUTION, withAttempts, withDeliveries } from "./history.js";
 import { getTrigger } from "./queries.js";
 
-export function executionService({ store: { db }, onQueued }: { store: Store; onQueued(): void }) {
-  const executions = db.selectFrom("executions").selectAll();
-  const fireNow = createFireNow(db, onQueued);
+export function executionService({ store, onQueued }: { store: Store; onQueued(): void }) {
+  const executions = (db: Db) => db.selectFrom("executions").selectAll();
+  const fireNow = createFireNow(store.db, onQueued);
 
   return implement(ExecutionService, {
-    fireTrigger: async (request, { caller }) => ({ execution: await fireNow(caller, request) }),
+    fireTrigger: async (request, call) => ({ execution: await fireNow(call, request) }),
 
-    async listExecutions(request, { caller }) {
+    async listExecutions(request, { caller, db }) {
       const { id } = await getTrigger(db, caller, request.triggerId);
       const { rows, nextPageToken } = await fetchPage(
-        executions.where("triggerId", "=", id),
+        executions(db).where("triggerId", "=", id),
         request,
         "desc",
       );
       return { executions: await withDeliveries(db, rows), nextPageToken };
     },
 
-    async getExecution({ id }, { caller }) {
-      const row = await executions
+    async getExecution({ id }, { caller, db }) {
+      const row = await executions(db)
         .where("id", "=", id)
-        .where(inReach(caller))
+        .where(tenantFilter(caller))
         .executeTakeFirstOrThrow(() => notFound("Execution"));
       return { execution: (await withDeliveries(db, [row]))[0] };
     },
 
-    async retryDelivery({ id }, { caller }) {
+    async retryDelivery({ id }, { caller, db }) {
       const row = await db.transaction().execute((trx) => retry(trx, caller, id));
       onQueued();
       return { delivery: (await withAttempts(db, [row]))[0] };
@@ -51,7 +51,7 @@ async function retry(trx: Db, caller: Caller, id: string) {
     .from("executions as e")
     .whereRef("e.id", "=", "d.executionId")
     .where("d.id", "=", id)
-    .where(inReach(caller))
+    .where(tenantFilter(caller))
     .returningAll("d")
     .returning(OF_EXECUTION)
     .executeTakeFirstOrThrow(() => notFound("Delivery"));

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { sql } from "kysely";
 import { v7 as uuid } from "uuid";
 import type { Execution, FireTriggerRequest } from "../../../gen/manager/v1/execution_pb.js";
+import type { Call } from "../../api/handlers.js";
 import { asOperator, type Caller, type Operator } from "../../auth/caller.js";
 import { batched } from "../../core/batch.js";
 import { ApiError } from "../../core/errors.js";
@@ -14,10 +15,17 @@ import { getTrigger, lockTrigger } from "./queries.js";
 type Order = Firing & { actor: Pick<Operator, "id" | "name"> };
 
 /** Fires on demand. Calls that arrive together share one statement, and so one wait for the disk. */
-export function createFireNow(db: Db, onQueued: () => void) {
-  const together = batched((orders: Order[]) => place(db, orders, false), { maxSize: 64, gatherMs: 2 });
+export function createFireNow(sharedDb: Db, onQueued: () => void) {
+  const together = batched((orders: Order[]) => place(sharedDb, orders, false), {
+    maxSize: 64,
+    gatherMs: 2,
+    tenantOf: ({ onlyTenantId, triggerId }) => onlyTenantId ?? triggerId,
+  });
 
-  return async (caller: Caller, { id, payload, idempotencyKey }: FireTriggerRequest): Promise<Execution> => {
+  return async (
+    { caller, db }: Call,
+    { id, payload, idempotencyKey }: FireTriggerRequest,
+  ): Promise<Execution> => {
     const operator = asOperator(caller);
     const order: Order = {
       id: uuid(),
@@ -26,7 +34,7 @@ export function createFireNow(db: Db, onQueued: () => void) {
       scheduledAt: new Date(),
       payload: payload && payloadText(payload),
       idempotencyKey: idempotencyKey || undefined,
-      reach: operator.tenantId,
+      onlyTenantId: operator.tenantId,
       actor: { id: operator.id, name: operator.name },
     };
     const row = (await together(order)).get(order.id);
@@ -36,7 +44,7 @@ export function createFireNow(db: Db, onQueued: () => void) {
   };
 }
 
-/** For an order that did not fire with the others: it has `skipIfPending`, is a repeat, or must be refused. */
+/** For an order that did not fire with the others: its trigger must be locked first, it is a repeat, or it must be refused. */
 async function fireAlone(db: Db, caller: Caller, order: Order): Promise<Execution> {
   const { enabled } = await getTrigger(db, caller, order.triggerId);
   let earlier = await firedBefore(db, order);

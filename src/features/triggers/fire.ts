@@ -12,27 +12,27 @@ export interface Firing {
   payload?: string;
   idempotencyKey?: string;
   /** The only tenant whose trigger may fire. */
-  reach?: string | null;
+  onlyTenantId?: string | null;
 }
 
 export type ExecutionRow = Selectable<Tables["executions"]>;
 
 /**
- * The start of a statement that records executions, as `e`, and queues their deliveries, as `d`. There is none
- * for a time or a key that has fired before, or for a trigger that is disabled or being deleted. One with
- * `skipIfPending` fires only if the caller says that it holds its lock: two could each find nothing pending.
+ * The start of a statement that records executions, as `e`, and queues their deliveries, as `d`. It makes no
+ * execution for a time or a key that has fired before, or for a trigger that is disabled or being deleted.
  */
 export const firing = (firings: Firing[], { areLocked }: { areLocked: boolean }) => sql`
   with t as (
     select * from triggers where id = any(${firings.map(({ triggerId }) => triggerId)})
-      and enabled and (${areLocked} or not skip_if_pending) for key share skip locked
+      and enabled and ${areLocked ? sql`true` : MAY_FIRE_UNLOCKED} for key share skip locked
   ), e as (
     insert into executions
       (id, trigger_id, tenant_id, trigger_name, run_key, payload, source, scheduled_at, idempotency_key)
     select f.id, t.id, t.tenant_id, t.name, t.run_key, coalesce(f.payload, t.payload), source, "scheduledAt", "idempotencyKey"
     from t join json_to_recordset(${JSON.stringify(firings)}) as f (
-      id uuid, "triggerId" uuid, source text, "scheduledAt" timestamptz, payload text, "idempotencyKey" text, reach uuid
-    ) on t.id = "triggerId" and t.tenant_id = coalesce(reach, t.tenant_id)
+      id uuid, "triggerId" uuid, source text, "scheduledAt" timestamptz, payload text, "idempotencyKey" text,
+      "onlyTenantId" uuid
+    ) on t.id = "triggerId" and t.tenant_id = coalesce("onlyTenantId", t.tenant_id)
     order by t.id, "idempotencyKey"
     on conflict do nothing
     returning *
@@ -49,6 +49,13 @@ export const firing = (firings: Firing[], { areLocked }: { areLocked: boolean })
     where backends.tenant_id = t.tenant_id and ${isCallable()} ${areLocked ? UNLESS_PENDING : sql``}
     returning id, execution_id, backend_id, backend_name
   )`;
+
+/**
+ * Unlocked triggers fire in a statement that many tenants share. One with over 100 backends would hold the others
+ * up. One with `skipIfPending` needs its lock, or two firings could each find nothing pending.
+ */
+const MAY_FIRE_UNLOCKED = sql`not skip_if_pending and (backend_ids <> '{}'
+  or not exists (select from backends where tenant_id = triggers.tenant_id offset 100))`;
 
 const UNLESS_PENDING = sql`and not (t.skip_if_pending and exists (
   select from deliveries join executions earlier on earlier.id = execution_id

@@ -1,5 +1,5 @@
 import type { Selectable } from "kysely";
-import { type Caller, inReach } from "../../auth/caller.js";
+import { type Caller, tenantFilter } from "../../auth/caller.js";
 import { invalid, notFound } from "../../core/errors.js";
 import { isAnyOf } from "../../db/filters.js";
 import type { Db, Tables } from "../../db/tables.js";
@@ -9,7 +9,7 @@ export type TriggerRow = Selectable<Tables["triggers"]>;
 const missing = () => notFound("Trigger");
 
 export const triggersOf = (db: Db, caller: Caller) =>
-  db.selectFrom("triggers").selectAll().where(inReach(caller));
+  db.selectFrom("triggers").selectAll().where(tenantFilter(caller));
 
 export const getTrigger = (db: Db, caller: Caller, id: string) =>
   triggersOf(db, caller).where("id", "=", id).executeTakeFirstOrThrow(missing);

@@ -74,3 +74,19 @@ export function nextRun({ cron, timeZone }: { cron: string; timeZone: string }, 
     from = change === undefined ? Math.max(horizon, run - 2 * DAY) : change - SECOND;
   }
 }
+
+/**
+ * AWS writes "minute hour day month weekday year", with a `?` for the day or the weekday. Our six fields begin with
+ * seconds, so there that `?` would stand for the hour or the month, where nobody would put one.
+ */
+export function awsFormWarning(cron: string): string | undefined {
+  const fields = cron.trim().split(/\s+/);
+  if (fields.length !== 6 || (fields[2] !== "?" && fields[4] !== "?")) return undefined;
+  return "cron is in AWS's form, which ends with a year. Manager reads six fields as beginning with seconds, which gives other times. Leave out the year, write * for ?, and count weekdays from Sunday as 0";
+}
+
+/** For a schedule that is being chosen. One that is already stored keeps its times. */
+export function refuseAwsForm(cron: string): void {
+  const warning = awsFormWarning(cron);
+  if (warning) throw invalid(warning);
+}

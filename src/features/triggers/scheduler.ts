@@ -16,16 +16,14 @@ const MAX_DELIVERIES = 5000;
 
 type Due = Pick<TriggerRow, "id" | "tenantId" | "cron" | "timeZone"> & { nextRunAt: Date; pinned: number };
 
-/** Runs fall due on the second. The look in between catches a trigger whose row was locked. */
+/** Runs fall due on the second. The check in between catches a trigger whose row was locked. */
 const untilNextHalfSecond = () => 502 - (Date.now() % 500);
 
 /** Fires triggers that are due, a set at a time. Every replica runs this; the lock on a trigger's row picks one. */
 export function startScheduler({ db, onQueued, log }: { db: Db; onQueued(): void; log: Logger }): Loop {
   let limit = MAX_TRIGGERS;
 
-  const due = (from: Db) => from.selectFrom("triggers").where("nextRunAt", "<=", new Date());
-
-  /** Moved back, or it would stay at the head of the line. */
+  /** A trigger that cannot fire is moved back, or it would stay at the head of the line. */
   function postponed(id: string, err: unknown) {
     log.error({ err, triggerId: id }, "a trigger could not fire, and will be tried again in a minute");
     return { id, next: fromNow(MINUTE) };
@@ -57,38 +55,39 @@ export function startScheduler({ db, onQueued, log }: { db: Db; onQueued(): void
   }
 
   return repeat({ name: "scheduler", pauseMs: untilNextHalfSecond, log }, async () => {
-    if (!(await due(db).select("id").orderBy("nextRunAt").limit(1).executeTakeFirst())) return false;
+    const due = db.selectFrom("triggers").select("id").where("nextRunAt", "<=", new Date());
+    if (!(await due.orderBy("nextRunAt").limit(1).executeTakeFirst())) return false;
     let set: Due[] = [];
     try {
       await db.transaction().execute(async (trx) => {
-        const locked = await due(trx)
-          .select([
-            "id",
-            "tenantId",
-            "cron",
-            "timeZone",
-            "nextRunAt",
-            sql<number>`cardinality(backend_ids)`.as("pinned"),
-          ])
-          .orderBy("nextRunAt")
-          .limit(limit)
-          .forNoKeyUpdate()
-          .skipLocked()
-          .$narrowType<{ nextRunAt: Date }>()
-          .execute();
-        set = await withinBudget(trx, locked);
+        set = await withinBudget(trx, await lockDue(trx, limit));
         if (set.length > 0) await fireSet(trx, set);
       });
       limit = Math.min(MAX_TRIGGERS, limit * 2);
       onQueued();
     } catch (err) {
-      // Halving the set corners the trigger that the database refuses, and fits the set to a slow database.
+      // Halving the set finds the trigger that the database refuses, and fits the set to a slow database.
       if (set.length > 1) limit = Math.floor(set.length / 2);
       if (!set[0] || hasReason(err, "UNAVAILABLE")) throw err;
       if (set.length === 1) await reschedule(db, [postponed(set[0].id, err)]);
     }
     return set.length > 0;
   });
+}
+
+/** Tenants take turns, so that one tenant's 10,000 triggers do not come before another's one. */
+async function lockDue(trx: Db, limit: number): Promise<Due[]> {
+  const now = new Date();
+  const { rows } = await sql<Due>`
+    select locked.* from (
+      select id, row_number() over (partition by tenant_id order by next_run_at) as turn
+      from triggers where next_run_at <= ${now} order by turn, next_run_at
+    ) as due, lateral (
+      select id, tenant_id, cron, time_zone, next_run_at, cardinality(backend_ids) as pinned
+      from triggers where id = due.id and next_run_at <= ${now} for no key update skip locked
+    ) as locked
+    limit ${limit}`.execute(trx);
+  return rows;
 }
 
 async function withinBudget(trx: Db, triggers: Due[]): Promise<Due[]> {

@@ -3,20 +3,24 @@ import { v7 as uuid } from "uuid";
 import { TriggerSchema, TriggerService } from "../../../gen/manager/v1/trigger_pb.js";
 import { changedFields } from "../../api/changed-fields.js";
 import { implement } from "../../api/handlers.js";
+import { lockUnsettled } from "../../db/delivery-locks.js";
 import { namedIfGiven } from "../../db/filters.js";
 import { reserveName } from "../../db/names.js";
 import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
-import type { Store } from "../../db/store.js";
 import { audit } from "../audit/record.js";
 import { getTenant } from "../tenants/queries.js";
-import { lockUnsettled } from "./delivery/locks.js";
 import { payloadText, payloadValue } from "./payload.js";
 import { checkBackendIds, getTrigger, lockTrigger, type TriggerRow, triggersOf } from "./queries.js";
-import { nextRun } from "./schedule.js";
+import { awsFormWarning, nextRun, refuseAwsForm } from "./schedule.js";
 import { checkZoneName } from "./zones.js";
 
-const toTrigger = (row: TriggerRow) => fromRow(TriggerSchema, { ...row, payload: payloadValue(row.payload) });
+const toTrigger = (row: TriggerRow) =>
+  fromRow(TriggerSchema, {
+    ...row,
+    payload: payloadValue(row.payload),
+    warning: awsFormWarning(row.cron) ?? null,
+  });
 
 /** The columns of a schedule that begins now. A disabled trigger's schedule is checked too. */
 function scheduleFromNow(cron: string, timeZone: string, enabled: boolean) {
@@ -25,12 +29,13 @@ function scheduleFromNow(cron: string, timeZone: string, enabled: boolean) {
   return { ...schedule, enabled, nextRunAt: enabled ? next : null };
 }
 
-export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
+export const triggerService = () =>
   implement(TriggerService, {
-    createTrigger: (request, { caller }) =>
+    createTrigger: (request, { caller, db }) =>
       db.transaction().execute(async (trx) => {
         const { tenantId, name, runKey, description, maxAttempts, skipIfPending } = request;
         checkZoneName(request.timeZone);
+        refuseAwsForm(request.cron);
         await getTenant(trx, caller, tenantId);
         const id = uuid();
         await reserveName(trx, "triggers", { id, name, tenantId });
@@ -54,7 +59,7 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
         return { trigger: toTrigger(resource) };
       }),
 
-    async listTriggers(request, { caller }) {
+    async listTriggers(request, { caller, db }) {
       await getTenant(db, caller, request.tenantId);
       const query = triggersOf(db, caller)
         .where("tenantId", "=", request.tenantId)
@@ -63,11 +68,11 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
       return { triggers: rows.map(toTrigger), nextPageToken };
     },
 
-    async getTrigger({ id }, { caller }) {
+    async getTrigger({ id }, { caller, db }) {
       return { trigger: toTrigger(await getTrigger(db, caller, id)) };
     },
 
-    updateTrigger: (request, { caller }) =>
+    updateTrigger: (request, { caller, db }) =>
       db.transaction().execute(async (trx) => {
         const before = await lockTrigger(trx, caller, request.id);
         const fields = changedFields(request);
@@ -77,6 +82,7 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
           await reserveName(trx, "triggers", { ...before, name: request.name });
         const { cron = before.cron, timeZone = before.timeZone, enabled = before.enabled } = request;
         if (timeZone !== before.timeZone) checkZoneName(timeZone);
+        if (cron !== before.cron) refuseAwsForm(cron);
         // An unchanged schedule keeps its next run, which may be due this very moment.
         const unchanged = cron === before.cron && timeZone === before.timeZone && enabled === before.enabled;
         const resource = await trx
@@ -102,6 +108,7 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
 
     previewSchedule({ cron, timeZone, after, count }) {
       checkZoneName(timeZone);
+      refuseAwsForm(cron);
       const schedule = { cron, timeZone: timeZone || "UTC" };
       let last = after ? timestampDate(after) : new Date();
       const runs = Array.from({ length: count || 5 }, () => {
@@ -111,7 +118,7 @@ export const triggerService = ({ store: { db, bulk } }: { store: Store }) =>
       return { runs };
     },
 
-    async deleteTrigger({ id }, { caller }) {
+    async deleteTrigger({ id }, { caller, db, bulk }) {
       // On the ordinary pool first, which gives up on a dead link in time. A long history takes the other.
       await getTrigger(db, caller, id);
       return bulk.transaction().execute(async (trx) => {

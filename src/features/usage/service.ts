@@ -2,14 +2,12 @@ import { timestampDate, timestampFromDate } from "@bufbuild/protobuf/wkt";
 import { type SqlBool, sql } from "kysely";
 import { type GetUsageRequest, UsageService } from "../../../gen/manager/v1/usage_pb.js";
 import { implement } from "../../api/handlers.js";
-import { inReach } from "../../auth/caller.js";
+import { requireTenantAccess, tenantFilter } from "../../auth/caller.js";
 import { DAY, HOUR } from "../../core/duration.js";
 import { invalid } from "../../core/errors.js";
 import { equalsIfGiven } from "../../db/filters.js";
-import type { Store } from "../../db/store.js";
 import type { Counts, Int8 } from "../../db/tables.js";
 import { getMachineUser } from "../machine-users/queries.js";
-import { requireReach } from "../tenants/queries.js";
 
 const BUSIEST = 10;
 
@@ -35,9 +33,9 @@ function inPeriod({ since, until }: Pick<GetUsageRequest, "since" | "until">) {
   return sql<SqlBool>`start >= ${new Date(first)} and start < ${end}`;
 }
 
-export const usageService = ({ store: { db, bulk } }: { store: Store }) =>
+export const usageService = () =>
   implement(UsageService, {
-    async getMachineUserUsage(request, { caller }) {
+    async getMachineUserUsage(request, { caller, db }) {
       const { id } = await getMachineUser(db, caller, request.id);
       const hours = db
         .selectFrom("usage")
@@ -47,9 +45,9 @@ export const usageService = ({ store: { db, bulk } }: { store: Store }) =>
       return { usage: (await hours.orderBy("start").execute()).map(toHour) };
     },
 
-    async getUsage(request, { caller }) {
-      requireReach(caller, request.tenantId);
-      const wanted = sql<SqlBool>`${inReach(caller)} and ${equalsIfGiven("tenantId", request.tenantId)} and ${inPeriod(request)}`;
+    async getUsage(request, { caller, db, bulk }) {
+      requireTenantAccess(caller, request.tenantId);
+      const wanted = sql<SqlBool>`${tenantFilter(caller)} and ${equalsIfGiven("tenantId", request.tenantId)} and ${inPeriod(request)}`;
       const hours = await db
         .selectFrom("tenantUsage")
         .select(["start", ...sums])

@@ -19,7 +19,7 @@ import { MAX_BODY_BYTES } from "../../api/limits.js";
 import { invalid } from "../../core/errors.js";
 import { endTimeLimit } from "../../core/time-limit.js";
 import type { Protocol } from "../call.js";
-import { type Endpoint, type Exchange, isStream } from "../http/exchange.js";
+import { type Endpoint, type Exchange, isStream, sendTrailersOnly } from "../http/exchange.js";
 import { startDeadline, timeoutOf } from "./deadline.js";
 import { toConnectError } from "./errors.js";
 import { formatOf, readMessage } from "./read-message.js";
@@ -87,7 +87,8 @@ async function serve(handler: UniversalHandler, exchange: Exchange): Promise<voi
   // The library's timer would overflow.
   if (timeoutOf(exchange.request, framed) === Number.POSITIVE_INFINITY)
     request.header.delete(framed ? "grpc-timeout" : "connect-timeout-ms");
-  if (handler.method.methodKind === "unary") {
+  const isUnary = handler.method.methodKind === "unary";
+  if (isUnary) {
     const empty = Buffer.from(json ? "{}" : "");
     request.body = createAsyncIterable([framed ? encodeEnvelope(0, empty) : empty]);
     request.header.delete("content-length");
@@ -99,6 +100,12 @@ async function serve(handler: UniversalHandler, exchange: Exchange): Promise<voi
   header.set("x-request-id", exchange.id);
   for (const [name, value] of Object.entries(exchange.headers ?? {})) header.set(name, value);
   if (response.status === 405) header.set("allow", "POST");
+  const isGrpcFailure = (response.trailer?.get("grpc-status") ?? "0") !== "0" && isStream(exchange.response);
+  if (isGrpcFailure && /^application\/grpc(?!-web)/.test(header.get("content-type") ?? "") && isUnary) {
+    header.delete("grpc-encoding");
+    sendTrailersOnly(exchange, Object.fromEntries([...header, ...(response.trailer ?? [])]));
+    return void (await served.call);
+  }
   // When the client has gone this fails or never settles, so nothing waits for it.
   universalResponseToNodeResponse({ ...response, header }, nodeResponse).catch(() => {});
   await served.call;

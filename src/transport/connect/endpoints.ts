@@ -4,9 +4,9 @@ import type { CallPath } from "../call.js";
 import type { Endpoint } from "../http/exchange.js";
 import type { Readiness } from "../probes.js";
 import { connectAdapter } from "./adapter.js";
+import { unaryFastPath } from "./fast-path.js";
 import { serveHealth } from "./health.js";
 import { serveReflection } from "./reflection.js";
-import { shortLane } from "./short-lane.js";
 
 /** Every RPC at `/package.Service/Method`, with gRPC's health and reflection services. */
 export function rpcEndpoints(rpcs: Rpc[], calls: CallPath, readiness: Readiness): Map<string, Endpoint> {
@@ -24,7 +24,7 @@ export function rpcEndpoints(rpcs: Rpc[], calls: CallPath, readiness: Readiness)
 
   for (const rpc of rpcs) {
     const path = `/${rpc.method.parent.typeName}/${rpc.method.name}`;
-    endpoints.set(path, shortLane(rpc, calls, endpoints.get(path) as Endpoint));
+    endpoints.set(path, unaryFastPath(rpc, calls, endpoints.get(path) as Endpoint));
   }
   return endpoints;
 }

@@ -1,4 +1,5 @@
 import type { DescMessage, Message } from "@bufbuild/protobuf";
+import { Code } from "@connectrpc/connect";
 import { decodeJson, parseJsonObject } from "../../api/decode-json.js";
 import { invalid } from "../../core/errors.js";
 import { decompress, readBody } from "../http/body.js";
@@ -34,10 +35,22 @@ export async function readMessage(
   }
 }
 
+/** The codes are those that gRPC's specification gives for each fault. */
 function unframe(body: Buffer, encoding: string | undefined, limit: number): Buffer {
   const message = body.subarray(FRAME_HEADER_BYTES);
-  if (body.length < FRAME_HEADER_BYTES || body.readUInt32BE(1) !== message.length || body.readUInt8() > 1) {
-    throw invalid("The request body must be exactly one gRPC message");
+  const length = body.length < FRAME_HEADER_BYTES ? Number.NaN : body.readUInt32BE(1);
+  if (length !== message.length || body.readUInt8() > 1) {
+    const isNoneOrSeveral = body.length === 0 || length < message.length;
+    throw invalid(
+      "The request body must be exactly one gRPC message",
+      isNoneOrSeveral ? Code.Unimplemented : undefined,
+    );
   }
-  return body.readUInt8() === 1 ? decompress(message, encoding, limit) : message;
+  if (body.readUInt8() === 0) return message;
+  if (!encoding || encoding === "identity")
+    throw invalid(
+      "The message is marked as compressed, but grpc-encoding names no compression",
+      Code.Internal,
+    );
+  return decompress(message, encoding, limit);
 }

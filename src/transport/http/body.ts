@@ -1,4 +1,5 @@
 import { brotliDecompressSync, gunzipSync, inflateSync } from "node:zlib";
+import { Code } from "@connectrpc/connect";
 import { ApiError, invalid, rateLimited } from "../../core/errors.js";
 import { endTimeLimit, startTimeLimit } from "../../core/time-limit.js";
 import type { Request } from "./exchange.js";
@@ -78,7 +79,8 @@ export function decompress(body: Buffer, encoding: string | undefined, limit: nu
   const name = encoding?.trim().toLowerCase();
   if (!name || name === "identity" || body.length === 0) return body;
   const decompressor = decompressors.get(name);
-  if (!decompressor) throw invalid("The request body's encoding must be gzip, deflate, br or identity");
+  if (!decompressor)
+    throw invalid("The request body's encoding must be gzip, deflate, br or identity", Code.Unimplemented);
   try {
     return decompressor(body, { maxOutputLength: limit });
   } catch (error) {

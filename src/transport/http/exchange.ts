@@ -65,6 +65,13 @@ export function send(
   if (!response.writableEnded) response.end(body);
 }
 
+/** A gRPC failure as one HEADERS frame that ends the stream. Clients with a retry policy retry no other form. */
+export function sendTrailersOnly({ response, id }: Exchange, headers: OutgoingHttpHeaders): void {
+  if (!isStream(response) || response.closed || response.destroyed) return;
+  const common = { ":status": 200, "cache-control": "no-store", "x-request-id": id, ...NEVER_INDEXED };
+  response.respond({ ...headers, ...common }, { endStream: true });
+}
+
 export function sendJson(exchange: Exchange, status: number, json: unknown, headers?: OutgoingHttpHeaders) {
   send(exchange, status, { "content-type": "application/json", ...headers }, JSON.stringify(json));
 }

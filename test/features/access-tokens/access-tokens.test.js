@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { inSeconds } from "../../support/api.js";
+import { rawSocket } from "../../support/protocols.js";
 import { blank, cli, shared, startServer } from "../../support/servers.js";
 
 const PATH = "/api/personal-access-tokens";
@@ -38,6 +39,9 @@ test("the last instance-wide admin token stays, even when two are deleted at onc
     error: expect.stringContaining("last"),
   });
 
+  const shortLived = await server.accessToken({ role: "admin", expiresAt: inSeconds(3600) });
+  expect((await server.as(shortLived.token).send("DELETE", `${PATH}/${first.id}`)).status).toBe(409);
+
   const second = await server.accessToken({ role: "admin" });
   const replies = await Promise.all([
     server.admin.send("DELETE", `${PATH}/${second.id}`),
@@ -61,4 +65,18 @@ test("whoever has the database can mint a new admin token", async () => {
   expect(auditEvents).toMatchObject([
     { actorType: "system", action: "personal_access_token.create", resourceName: "recovery" },
   ]);
+});
+
+test("a token that is deleted while its request's body is arriving changes nothing", async () => {
+  const { id, token } = await shared.accessToken({ role: "admin" });
+  const body = JSON.stringify({ name: "too late" });
+  const { write, reply, socket } = await rawSocket(shared.url);
+  write(
+    `POST /api/tenants HTTP/1.1\r\nAuthorization: Bearer ${token}\r\nContent-Length: ${body.length}\r\n\r\n{`,
+  );
+  await shared.as(token).get("/api/tenants");
+  await shared.admin.delete(`${PATH}/${id}`);
+  write(body.slice(1));
+  expect((await reply()).status).toBe(401);
+  socket.destroy();
 });

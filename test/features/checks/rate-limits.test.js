@@ -12,8 +12,11 @@ const limited = (requests, fields) =>
   server.machineUser({ rateLimit: { requests, windowSeconds: MONTH }, ...fields });
 const identity = (credentials, query = "") =>
   server.as(credentials).send("GET", `/api/machine/identity${query}`);
-const admittedOf = async (count, ask) =>
-  (await Promise.all(Array.from({ length: count }, ask))).filter(({ status }) => status === 200).length;
+async function admittedOf(count, ask) {
+  const statuses = (await Promise.all(Array.from({ length: count }, ask))).map(({ status }) => status);
+  expect([200, 429]).toEqual(expect.arrayContaining(statuses));
+  return statuses.filter((status) => status === 200).length;
+}
 
 describe.concurrent("a rate limit", () => {
   test("is shared by validate, identity and forward-auth, and by all credentials", async () => {
@@ -79,17 +82,27 @@ describe.concurrent("a rate limit", () => {
     ]).toEqual([5, 3, 0, 20]);
   });
 
+  test("starts a new count when the window's length changes", async () => {
+    const user = await limited(5);
+    expect(await admittedOf(6, () => identity(user.token))).toBe(5);
+    await server.admin.patch(`/api/machine-users/${user.id}`, {
+      rateLimit: { requests: 3, windowSeconds: MONTH - 1 },
+    });
+    expect(await admittedOf(6, () => identity(user.token))).toBe(3);
+  });
+
   test("admits just its number in each window", async () => {
     const { token } = await server.machineUser({ rateLimit: { requests: 2, windowSeconds: 1 } });
-    const admitted = {};
-    while (Object.keys(admitted).length < 3) {
-      for (const { status, headers } of await Promise.all([1, 2, 3].map(() => identity(token)))) {
-        const window = headers.get("x-ratelimit-reset");
-        admitted[window] = (admitted[window] ?? 0) + Number(status === 200);
-      }
-      await new Promise((resolve) => setTimeout(resolve, 100));
+    const windows = {};
+    const exhausted = () => Object.values(windows).filter((statuses) => statuses.includes(429));
+    while (exhausted().length < 3) {
+      const { status, headers } = await identity(token);
+      const reset = headers.get("x-ratelimit-reset");
+      windows[reset] = [...(windows[reset] ?? []), status];
+      if (status === 429) await new Promise((resolve) => setTimeout(resolve, 200));
     }
-    expect(Math.max(...Object.values(admitted))).toBe(2);
+    for (const statuses of exhausted())
+      expect(statuses.filter((status) => status !== 429)).toEqual([200, 200]);
   });
 
   test("keeps its caller out of the client's cache, and its 429 is not retried", async () => {

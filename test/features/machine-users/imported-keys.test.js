@@ -117,3 +117,25 @@ test("a weak hash is listed until its first good use makes it bcrypt", async () 
   expect(await server.check(basic(username, "pä55"))).toBe(200);
   expect(await weak()).toEqual([]);
 });
+
+test("importing a stored key again can end it, and never revives it", async () => {
+  const { id } = await server.tenant();
+  const key = { username: "billing", importedKey: { plain: newKey() } };
+  const send = (more, dryRun) =>
+    admin.post(`/api/tenants/${id}/machine-users/import-keys`, { keys: [{ ...key, ...more }], dryRun });
+  await send();
+  expect(await send({ enabled: false }, true)).toMatchObject({ ended: 1 });
+  expect(await server.check(key.importedKey.plain)).toBe(200);
+  expect(await send({ enabled: false })).toMatchObject({ ended: 1, skipped: 0 });
+  expect(await server.check(key.importedKey.plain)).toBe(401);
+  expect(await send({ enabled: true, expiresAt: "2099-01-01T00:00:00Z" })).toMatchObject({ skipped: 1 });
+  expect(await server.check(key.importedKey.plain)).toBe(401);
+});
+
+test("a plain key that may be a digest gets a warning", async () => {
+  const { id } = await server.tenant();
+  const keys = [{ username: "billing", importedKey: { plain: hash("sha256", newKey()) } }];
+  expect((await admin.post(`/api/tenants/${id}/machine-users/import-keys`, { keys })).warning).toContain(
+    "digest",
+  );
+});

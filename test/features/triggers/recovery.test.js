@@ -85,7 +85,16 @@ describe.concurrent("recovery", () => {
     const { trigger } = await triggerWithReceiver(server, (response) => held.push(response));
     const [{ id }] = (await server.fire(trigger)).deliveries;
     await until(() => held[0]);
-    expect((await admin.send("POST", "/api/deliveries/cancel", { backendId: "" })).status).toBe(400);
+    for (const action of ["cancel", "retry"]) {
+      for (const filters of [{ backendId: "" }, { backendId: null, since: null }, { tenant_id: " " }])
+        expect((await admin.send("POST", `/api/deliveries/${action}`, filters)).status).toBe(400);
+    }
+    expect((await admin.send("POST", "/api/deliveries/cancel", { id: null })).body.error).toMatch(
+      "No filter",
+    );
+    expect(
+      (await admin.graphql("mutation { cancelDeliveries(id: null) { cancelled } }")).errors[0].message,
+    ).toMatch("No filter");
     expect(await admin.post("/api/deliveries/cancel", { id })).toEqual({ cancelled: 1 });
     held[0].writeHead(500).end();
     await until(async () => (await deliveriesOf({ triggerId: trigger.id }))[0].attempts.length);

@@ -2,7 +2,6 @@ import { fromJson, toJson } from "@bufbuild/protobuf";
 import { expect, test } from "vitest";
 import { CallbackSchema } from "../../../gen/manager/v1/callback_pb.js";
 import { bodyOf } from "../../../src/features/triggers/delivery/callbacks.js";
-import { createLanes } from "../../../src/features/triggers/delivery/lanes.js";
 import { retryDelay } from "../../../src/features/triggers/delivery/retry.js";
 import { nextRun } from "../../../src/features/triggers/schedule.js";
 
@@ -36,16 +35,6 @@ test("a retry waits its turn in the schedule plus up to a fifth, or what Retry-A
   for (const ignored of ["0", "-5", "soon"]) expectAbout(retryDelay([1000], 1, ignored), 1000);
   expect(retryDelay([1000], 2, "120")).toBeUndefined();
   expect(new Set(Array.from({ length: 5 }, () => retryDelay([1000], 1))).size).toBeGreaterThan(1);
-});
-
-test("however many backends hang, another still gets a slot", async () => {
-  const lanes = createLanes();
-  const hang = () => new Promise(() => {});
-  for (let index = 0; index < 40 * 32; index++) lanes.run(`hung ${Math.floor(index / 32)}`, hang);
-  expect(lanes.stats.active).toBeLessThan(600);
-  expect(await lanes.run("healthy", async () => "sent")).toBe("sent");
-  expect(lanes.room().byBackend["hung 0"]).toBe(0);
-  expect(await lanes.run("hung 0", async () => "sent")).toBeUndefined();
 });
 
 test("a callback's body is the message Callback", () => {

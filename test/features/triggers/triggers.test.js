@@ -11,6 +11,8 @@ test.each([
   [{ cron: "* * * *" }, /five fields/],
   [{ cron: "0 0 0 1 1 * 2099" }, /five fields/],
   [{ cron: "61 * * * *" }, /minute/],
+  [{ cron: "0 12 * * ? *" }, /AWS/],
+  [{ cron: "0 10 ? * 2 *" }, /AWS/],
   [{ backendIds: ["00000000-0000-0000-0000-000000000000"] }, /no backend/],
   [{ backendIds: [""] }, /UUIDs/],
   [{ payload: { id: 2 ** 60 } }, /as a string/],

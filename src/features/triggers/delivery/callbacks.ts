@@ -5,7 +5,7 @@ import type { Db, Tables } from "../../../db/tables.js";
 import type { Taken } from "./queue.js";
 
 /** All that is needed for an attempt. */
-export type Callback = Taken & { body: string; triggerId: string; maxAttempts: number };
+export type Callback = Taken & { body: string; tenantId: string; triggerId: string; maxAttempts: number };
 
 /** Leaves out a delivery whose execution has just been deleted. */
 export async function withBodies(db: Db, deliveries: Taken[]): Promise<Callback[]> {
@@ -19,7 +19,7 @@ export async function withBodies(db: Db, deliveries: Taken[]): Promise<Callback[
   const parts = new Map(
     executions.map((row) => [
       row.id,
-      { body: bodyOf(row), triggerId: row.triggerId, maxAttempts: row.maxAttempts },
+      { body: bodyOf(row), tenantId: row.tenantId, triggerId: row.triggerId, maxAttempts: row.maxAttempts },
     ]),
   );
   return deliveries.flatMap((delivery) => {

@@ -1,12 +1,13 @@
-import { sql } from "kysely";
+import { type RawBuilder, sql } from "kysely";
+import { NIL } from "uuid";
+import { lockAvailable } from "../../../db/delivery-locks.js";
 import type { Db } from "../../../db/tables.js";
 import { isCallable } from "../../backends/queries.js";
-import { lockedByIds } from "./locks.js";
+import type { Target } from "./backend-limiter.js";
+import type { Share } from "./round.js";
 
-// The queue is the pending rows of `deliveries`. A replica takes one for a time, and another may
-// take it again after that, so an attempt that a crash cut off is repeated.
-
-export const FIRST_BACKEND = "00000000-0000-0000-0000-000000000000";
+// The queue is the pending rows of `deliveries`. A replica takes a delivery for a limited time. After that, any
+// replica may take it again, so an attempt that a crash cut off is repeated.
 
 /** A delivery, with its backend's columns if that can be called. */
 export interface Taken {
@@ -22,60 +23,64 @@ export interface Taken {
   previousSecretEndsAt: Date | null;
 }
 
-interface Wanted {
-  /** Only from backends whose id is above this. */
-  after: string;
-  limit: number;
-  /** How many to take for a backend: its own number, or else the usual. */
-  room: { usual: number; byBackend: Record<string, number> };
-  forMs: number;
-}
+/** A replica of schema 2 has a queue of its own. The delay of 5 s gives it the first turn at its deliveries. */
+const takeable = (backendId: RawBuilder<unknown>, now: Date) => sql`
+  from deliveries
+  where status = 'pending' and backend_id = ${backendId} and next_attempt_at <= ${now}
+    and (taken_until is null or taken_until < now() and next_attempt_at < ${now}::timestamptz - interval '5 s')
+  order by next_attempt_at`;
 
-/**
- * Takes due deliveries, backend by backend and each one's oldest first. It hops through the index from
- * one backend to the next, so a backlog of any length costs no more than a single delivery.
- */
-export const take = (db: Db, { after, limit, room, forMs }: Wanted): Promise<Taken[]> =>
+/** Runs a transaction for `findDueBackends` and `take`. */
+export const withQueue = <Result>(db: Db, work: (trx: Db) => Promise<Result>) =>
   db.transaction().execute(async (trx) => {
-    const now = new Date();
-    // A queue's statistics are always stale. And if a crash loses this commit, an attempt is merely repeated.
+    // A queue's statistics are always stale, so the planner is held to the index. The commit need not wait for the
+    // disk: if a crash loses it, an attempt is merely repeated.
     await sql`set local enable_seqscan = off; set local enable_bitmapscan = off; set local enable_sort = off;
       set local synchronous_commit = off`.execute(trx);
-    const firstAfter = (backend: unknown) => sql`
-      select backend_id, next_attempt_at from deliveries where status = 'pending' and backend_id > ${backend}
-      order by backend_id, next_attempt_at limit 1`;
-
-    const { rows } = await sql<Taken>`
-      with recursive heads as (
-        (${firstAfter(after)}) union all
-        select next.* from heads, lateral (${firstAfter(sql`heads.backend_id`)}) as next
-      ), taken as (
-        update deliveries set taken_until = now() + ${forMs}::int * interval '1 ms'
-        where id = any(array(
-          select due.id from heads, lateral (
-            select id from deliveries
-            where status = 'pending' and backend_id = heads.backend_id and next_attempt_at <= ${now}
-              -- The delay gives a replica of schema 2, which has a queue of its own, the first turn at its deliveries.
-              and (taken_until is null or taken_until < now() and next_attempt_at < ${now}::timestamptz - interval '5 s')
-            order by next_attempt_at
-            limit coalesce((${JSON.stringify(room.byBackend)}::jsonb ->> heads.backend_id::text)::int, ${room.usual})
-            for no key update skip locked
-          ) as due
-          where heads.next_attempt_at <= ${now}
-          limit ${limit}
-        ))
-        returning id, execution_id, backend_id, attempt_count, next_attempt_at
-      )
-      select taken.*, backend.* from taken left join lateral (
-        select callback_url, callback_token, secret, previous_secret, previous_secret_ends_at
-        from backends where id = taken.backend_id and ${isCallable()} limit 1
-      ) as backend on true`.execute(trx);
-    return rows;
+    return work(trx);
   });
 
-/** Frees deliveries that were taken and not attempted. */
+/** Hops through the index from one backend to the next, so a long backlog costs no more than a single delivery. */
+export async function findDueBackends(trx: Db): Promise<Target[]> {
+  const now = new Date();
+  const firstAfter = (backendId: unknown) => sql`
+    select backend_id, next_attempt_at from deliveries where status = 'pending' and backend_id > ${backendId}
+    order by backend_id, next_attempt_at limit 1`;
+  const { rows } = await sql<Target>`
+    with recursive heads as (
+      (${firstAfter(NIL)}) union all
+      select next.* from heads, lateral (${firstAfter(sql`heads.backend_id`)}) as next
+    )
+    select backend_id, (select tenant_id from executions where id = due.execution_id)
+    from heads, lateral (select execution_id ${takeable(sql`heads.backend_id`, now)} limit 1) as due
+    where heads.next_attempt_at <= ${now}`.execute(trx);
+  return rows;
+}
+
+/** Takes due deliveries for `forMs`, each backend's oldest first. */
+export async function take(trx: Db, shares: Share[], forMs: number): Promise<Taken[]> {
+  if (shares.length === 0) return [];
+  const [backendIds, counts] = [shares.map(({ backendId }) => backendId), shares.map(({ count }) => count)];
+  const { rows } = await sql<Taken>`
+    with taken as (
+      update deliveries set taken_until = now() + ${forMs}::int * interval '1 ms'
+      where id = any(array(
+        select due.id from unnest(${backendIds}::uuid[], ${counts}::int[]) as share (backend_id, count), lateral (
+          select id ${takeable(sql`share.backend_id`, new Date())} limit share.count for no key update skip locked
+        ) as due
+      ))
+      returning id, execution_id, backend_id, attempt_count, next_attempt_at
+    )
+    select taken.*, backend.* from taken left join lateral (
+      select callback_url, callback_token, secret, previous_secret, previous_secret_ends_at
+      from backends where id = taken.backend_id and ${isCallable()} limit 1
+    ) as backend on true`.execute(trx);
+  return rows;
+}
+
+/** Frees deliveries that were taken and not attempted. One that is locked comes free when its time runs out. */
 export const giveBack = (db: Db, ids: string[]) =>
-  db.updateTable("deliveries").set({ takenUntil: null }).where(lockedByIds("id", ids)).execute();
+  sql`update deliveries set taken_until = null where id = any(array(${lockAvailable(ids)}))`.execute(db);
 
 /** Frees all that are taken, for a process that knows that there is no other. */
 export const giveAllBack = (db: Db) =>

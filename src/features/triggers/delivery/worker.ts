@@ -1,23 +1,41 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import { batched } from "../../../core/batch.js";
+import { createCounts } from "../../../core/counts.js";
 import { fromNow } from "../../../core/duration.js";
 import { type Loop, repeat } from "../../../core/repeat.js";
 import type { Store } from "../../../db/store.js";
+import type { Db } from "../../../db/tables.js";
+import { createBackendLimiter } from "./backend-limiter.js";
 import { type Callback, withBodies } from "./callbacks.js";
-import { createLanes } from "./lanes.js";
-import { logNews } from "./news.js";
+import { logResult } from "./log-result.js";
 import { createPace, GATHER_MS } from "./pace.js";
-import { FIRST_BACKEND, giveAllBack, giveBack, take } from "./queue.js";
+import { findDueBackends, giveAllBack, giveBack, type Taken, take, withQueue } from "./queue.js";
 import { retryDelay } from "./retry.js";
+import { planTake, type Round, startRound, TAKE_SIZE } from "./round.js";
 import type { Sender } from "./sender.js";
 import { type Settlement, settle } from "./settle.js";
 
-const BATCH = 400;
-const MAX_HELD = 2000;
-/** Beyond the attempt itself: the wait for a slot, and the recording. */
+/**
+ * The delivery worker sends the callbacks that are due.
+ *
+ * The promise: each delivery is attempted until it succeeds or its retries are spent, and a tenant whose backends
+ * hang, or whose rows are locked, delays only its own deliveries.
+ *
+ * The parts: a scan finds the backends that have work (`queue.ts`), and a round gives each of them a turn, tenant by
+ * tenant (`round.ts`). Every delivery that is taken is attempted on its own (`backend-limiter.ts`, `sender.ts`), and
+ * the outcomes are recorded in batches (`settle.ts`).
+ *
+ * Why it holds: a delivery stays in the queue until its outcome is recorded. No statement of the worker waits for a
+ * lock, and no tenant can hold more deliveries than it leaves room for.
+ */
+
+/** The most deliveries that a replica has taken and not yet recorded. */
+const MAX_HELD = 4000;
+/** A delivery is taken for this much longer than its attempt may last, to wait for a slot and to be recorded. */
 const SLACK_MS = 10_000;
 const STOP_GRACE_MS = 5000;
+const LOCKED_PAUSE_MS = 250;
 
 interface Options {
   store: Store;
@@ -30,27 +48,40 @@ interface Options {
   log: Logger;
 }
 
-/** Takes deliveries in batches, going round the backends, and attempts each on its own. */
 export function startWorker({ store, sender, retrySchedule, countChecks, onAttempt, log }: Options): Loop {
   const { db } = store;
-  const lanes = createLanes();
+  const limiter = createBackendLimiter();
   const held = new Set<Promise<void>>();
-  const record = batched(async (batch: Settlement[]) => logNews(log, await settle(db, batch)), {
-    maxSize: 1000,
-    gatherMs: GATHER_MS,
-  });
+  const heldByTenant = createCounts();
   const pace = createPace(countChecks);
   const putBack = batched((ids: string[]) => giveBack(db, ids));
-  /** Each backend's share is what lets one take reach all those of the last round, and any newcomer. */
-  let round = { after: FIRST_BACKEND, backends: 0, share: BATCH };
+  const settleInBatch = batched(
+    async (batch: Settlement[]) => {
+      const result = await settle(db, batch);
+      logResult(log, result);
+      return result;
+    },
+    { maxSize: 1000, gatherMs: GATHER_MS, tenantOf: ({ callback }) => callback.tenantId },
+  );
+  let round: Round = new Map();
+  let scanAgainAt = 0;
   let hasBacklog = false;
-  let mayHoldStale = !store.shared;
-  let cutOff = false;
+  // On the embedded store, whatever is taken at start-up was left behind by the last process.
+  let hasLeftovers = !store.shared;
+  let isCutOff = false;
+
+  /** A delivery is locked while its tenant is being deleted, or its tenant's deliveries are cancelled in bulk. */
+  async function record(settlement: Settlement): Promise<void> {
+    while ((await settleInBatch(settlement)).locked.has(settlement.callback.id)) {
+      if (isCutOff) throw new Error("The delivery is locked, and the server is stopping");
+      await sleep(LOCKED_PAUSE_MS);
+    }
+  }
 
   async function attempt(callback: Callback): Promise<unknown> {
-    const outcome = await lanes.run(callback.backendId, () => sender.send(callback));
-    // Neither a full lane nor our own shutdown is the backend's failure, so neither spends an attempt.
-    if (!outcome || (cutOff && outcome.error)) return putBack(callback.id);
+    const outcome = await limiter.run(callback, () => sender.send(callback));
+    // Neither a lack of slots nor our own shutdown is the backend's failure, so neither spends an attempt.
+    if (!outcome || (isCutOff && outcome.error)) return putBack(callback.id);
 
     const { statusCode, retryAfter, startedAt } = outcome;
     const succeeded = statusCode !== null && statusCode >= 200 && statusCode < 300;
@@ -74,39 +105,39 @@ export function startWorker({ store, sender, retrySchedule, countChecks, onAttem
       )
       .then(() => {
         held.delete(run);
+        heldByTenant.add(callback.tenantId, -1);
         // Its backend may have more that there was no room for.
         taking.wake();
       });
     held.add(run);
+    heldByTenant.add(callback.tenantId, 1);
+  }
+
+  async function takeNext(trx: Db): Promise<Taken[]> {
+    const beganAt = performance.now();
+    if (round.size === 0 || beganAt > scanAgainAt) {
+      round = startRound(await findDueBackends(trx));
+      // A long round is cut short to let newcomers in, but scans get no more than 10% of the time.
+      scanAgainAt = beganAt + 10 * (performance.now() - beganAt);
+    }
+    const shares = planTake(round, {
+      // After the take, the tenant still holds no more than is free for the others.
+      forTenant: (id, planned) => Math.floor((MAX_HELD - held.size - planned - heldByTenant.get(id)) / 2),
+      forBackend: limiter.roomFor,
+    });
+    return take(trx, shares, sender.timeoutMs + SLACK_MS);
   }
 
   const taking = repeat({ name: "deliveries", pauseMs: 500, log }, async () => {
-    if (mayHoldStale) await giveAllBack(db);
-    mayHoldStale = false;
-    if (held.size + BATCH > MAX_HELD) return false;
-
+    if (hasLeftovers) await giveAllBack(db);
+    hasLeftovers = false;
     await pace(hasBacklog);
-    const { after, share } = round;
-    const taken = await take(db, {
-      after,
-      limit: BATCH,
-      room: lanes.room(share),
-      forMs: sender.timeoutMs + SLACK_MS,
-    });
+    const isMidRound = round.size > 0;
+    const taken = await withQueue(db, takeNext);
     if (taken.length > 0) for (const callback of await withBodies(db, taken)) start(callback);
-
-    const ids = [...new Set(taken.map(({ backendId }) => backendId))].sort();
-    const backends = round.backends + ids.length;
-    hasBacklog = taken.length >= BATCH / 4;
-    round =
-      taken.length === BATCH
-        ? { after: ids.at(-1) ?? after, backends, share }
-        : {
-            after: FIRST_BACKEND,
-            backends: 0,
-            share: Math.max(1, Math.floor((BATCH - 1) / Math.max(1, backends))),
-          };
-    return hasBacklog || after !== FIRST_BACKEND;
+    hasBacklog = taken.length >= TAKE_SIZE / 4;
+    // A wake-up that came in the middle of a round was for work that only the next scan will find.
+    return hasBacklog || isMidRound || round.size > 0;
   });
 
   return {
@@ -114,8 +145,8 @@ export function startWorker({ store, sender, retrySchedule, countChecks, onAttem
     async stop() {
       await taking.stop();
       await Promise.race([Promise.all(held), sleep(STOP_GRACE_MS, undefined, { ref: false })]);
-      cutOff = true;
-      await sender.close();
+      isCutOff = true;
+      sender.close();
       await Promise.all(held);
     },
   };

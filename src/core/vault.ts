@@ -1,5 +1,4 @@
 import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from "node:crypto";
-import type { Db } from "../../db/tables.js";
 
 const IV_BYTES = 12;
 const TAG_BYTES = 16;
@@ -7,13 +6,19 @@ const PLAIN = "whsec_";
 
 export const generateSigningSecret = () => PLAIN + randomBytes(32).toString("base64");
 
-export type Vault = ReturnType<typeof createVault>;
+export interface Vault {
+  /** What `seal`'s results begin with. */
+  prefix: string;
+  seal(secret: string): string;
+  /** Throws if the secret was sealed with a key that the vault does not have. */
+  open(stored: string): string;
+}
 
 /**
- * Guards signing secrets at rest. The first key seals, and any of them opens; with none, secrets are
+ * Encrypts secrets at rest. The first key encrypts, and any of the keys can decrypt. With no key, secrets are
  * stored as they are. A sealed one is `aes:<key id>:<base64 of IV, AES-256-GCM ciphertext and tag>`.
  */
-export function createVault(passphrases: string[]) {
+export function createVault(passphrases: string[]): Vault {
   const keys = passphrases.map((passphrase) => {
     const derived = Buffer.from(hkdfSync("sha256", passphrase, "", "manager signing secrets", 36));
     return { key: derived.subarray(0, 32), prefix: `aes:${derived.toString("hex", 32)}:` };
@@ -21,7 +26,6 @@ export function createVault(passphrases: string[]) {
   const [current] = keys;
 
   return {
-    /** What `seal`'s results begin with. */
     prefix: current?.prefix ?? PLAIN,
 
     seal(secret: string): string {
@@ -48,27 +52,6 @@ export function createVault(passphrases: string[]) {
   };
 }
 
-/** A callback token is stored as a signing secret is, with the same mark for one that is not encrypted. */
+/** A callback token is stored like a signing secret, so it gets the prefix that marks one as unencrypted. */
 export const sealToken = (vault: Vault, token: string) => vault.seal(PLAIN + token);
-
 export const openToken = (vault: Vault, stored: string) => vault.open(stored).slice(PLAIN.length);
-
-/** Puts every stored secret under the current key, or throws if one cannot be opened. */
-export async function resealSecrets(trx: Db, vault: Vault): Promise<void> {
-  for (const column of ["secret", "previousSecret", "callbackToken"] as const) {
-    const stale = await trx
-      .selectFrom("backends")
-      .select(["id", `${column} as stored`])
-      .where(column, "not like", `${vault.prefix}%`)
-      .forNoKeyUpdate()
-      .$narrowType<{ stored: string }>()
-      .execute();
-    for (const { id, stored } of stale) {
-      await trx
-        .updateTable("backends")
-        .set(column, vault.seal(vault.open(stored)))
-        .where("id", "=", id)
-        .execute();
-    }
-  }
-}

@@ -5,7 +5,14 @@ import type { Json } from "../../api/decode-json.js";
 import type { Rpc } from "../../api/rpcs.js";
 import { endTimeLimit } from "../../core/time-limit.js";
 import type { CallPath, Protocol } from "../call.js";
-import { type Endpoint, type Exchange, isStream, type Request, send } from "../http/exchange.js";
+import {
+  type Endpoint,
+  type Exchange,
+  isStream,
+  type Request,
+  send,
+  sendTrailersOnly,
+} from "../http/exchange.js";
 import { COMPRESS_MIN_BYTES, COMPRESSIONS } from "./adapter.js";
 import { startDeadline, timeoutOf } from "./deadline.js";
 import { encodeBinary, frame } from "./encode-binary.js";
@@ -13,14 +20,14 @@ import { toConnectError } from "./errors.js";
 import { type Format, readMessage } from "./read-message.js";
 
 /** How one protocol answers a unary, binary call. */
-interface Lane {
+interface ProtocolResponder {
   protocol: Protocol;
   format: Format;
   succeed(exchange: Exchange, message: Uint8Array | string): Promise<void> | void;
   fail(exchange: Exchange, thrown: unknown): void;
 }
 
-const connectLane: Lane = {
+const connectResponder: ProtocolResponder = {
   protocol: "connect",
   format: { framed: false, json: false },
   succeed: (exchange, message) => send(exchange, 200, { "content-type": "application/proto" }, message),
@@ -42,7 +49,7 @@ const negotiate = ({ headers }: Request) =>
 const GRPC_OK = { "grpc-status": "0" };
 const grpcHeaders = () => ({ "content-type": "application/grpc+proto" });
 
-const grpcLane: Lane = {
+const grpcResponder: ProtocolResponder = {
   protocol: "grpc",
   format: { framed: true, json: false },
   succeed(exchange, message) {
@@ -54,47 +61,47 @@ const grpcLane: Lane = {
       .then((compressed) => send(exchange, 200, headers, frame(compressed, true), GRPC_OK));
   },
   fail(exchange, thrown) {
-    const trailers = setTrailerStatus(new Headers(), toConnectError(thrown));
-    send(exchange, 200, grpcHeaders(), "", Object.fromEntries(trailers));
+    const status = setTrailerStatus(new Headers(), toConnectError(thrown));
+    sendTrailersOnly(exchange, { ...grpcHeaders(), ...Object.fromEntries(status) });
   },
 };
 
-function laneOf(request: Request): Lane | undefined {
+function responderFor(request: Request): ProtocolResponder | undefined {
   const { method, headers } = request;
   if (method !== "POST" || headers["content-encoding"] !== undefined) return undefined;
   const type = headers["content-type"];
-  if (type === "application/proto") return connectLane;
+  if (type === "application/proto") return connectResponder;
   const isGrpc = (type === "application/grpc" || type === "application/grpc+proto") && isStream(request);
   return isGrpc && !(headers["grpc-encoding"] !== undefined && negotiate(request).error)
-    ? grpcLane
+    ? grpcResponder
     : undefined;
 }
 
 /**
- * The hot path, for unary calls in binary Connect and gRPC. It gives the adapter's answers without the
+ * The fast path, for unary calls in binary Connect and gRPC. It gives the adapter's answers without the
  * adapter's Headers objects, abort signals and async iterators, which cost several times as much as the
  * call itself. Whatever is unusual or malformed goes to the adapter.
  */
-export function shortLane(rpc: Rpc, calls: CallPath, adapter: Endpoint): Endpoint {
-  async function serve(lane: Lane, timeoutMs: number, exchange: Exchange): Promise<void> {
-    const timer = startDeadline(exchange, timeoutMs, (error) => lane.fail(exchange, error));
+export function unaryFastPath(rpc: Rpc, calls: CallPath, adapter: Endpoint): Endpoint {
+  async function serve(responder: ProtocolResponder, timeoutMs: number, exchange: Exchange): Promise<void> {
+    const timer = startDeadline(exchange, timeoutMs, (error) => responder.fail(exchange, error));
     let reply: Json;
     try {
-      ({ reply } = await calls.call(rpc, lane.protocol, exchange, () =>
-        readMessage(exchange.request, lane.format, rpc),
+      ({ reply } = await calls.call(rpc, responder.protocol, exchange, () =>
+        readMessage(exchange.request, responder.format, rpc),
       ));
     } catch (thrown) {
-      if (!exchange.isLate) lane.fail(exchange, thrown);
+      if (!exchange.isLate) responder.fail(exchange, thrown);
       return;
     } finally {
       endTimeLimit(timer);
     }
-    if (!exchange.isLate) return lane.succeed(exchange, encodeBinary(rpc.method.output, reply));
+    if (!exchange.isLate) return responder.succeed(exchange, encodeBinary(rpc.method.output, reply));
   }
 
   return (exchange) => {
-    const lane = laneOf(exchange.request);
-    const timeoutMs = lane ? timeoutOf(exchange.request, lane.format.framed) : 0;
-    return lane && timeoutMs > 0 ? serve(lane, timeoutMs, exchange) : adapter(exchange);
+    const responder = responderFor(exchange.request);
+    const timeoutMs = responder ? timeoutOf(exchange.request, responder.format.framed) : 0;
+    return responder && timeoutMs > 0 ? serve(responder, timeoutMs, exchange) : adapter(exchange);
   };
 }

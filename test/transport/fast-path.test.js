@@ -14,7 +14,7 @@ const session = http2.connect(server.url);
 atEnd(() => session.destroy());
 
 /** Any content encoding, even none by name, takes a call to the adapter. */
-const LANES = [{}, { "content-encoding": "identity" }];
+const PATHS = [{}, { "content-encoding": "identity" }];
 
 const open = (method, headers) =>
   session
@@ -32,16 +32,17 @@ const open = (method, headers) =>
 async function outcome(stream) {
   const chunks = [];
   stream.on("data", (chunk) => chunks.push(chunk));
-  const [[response], [trailers]] = await Promise.all([
-    once(stream, "response"),
-    once(stream, "trailers"),
-    once(stream, "end"),
-  ]);
+  let trailers;
+  stream.on("trailers", (received) => {
+    trailers = received;
+  });
+  const [[response, flags]] = await Promise.all([once(stream, "response"), once(stream, "end")]);
+  const isTrailersOnly = (flags & http2.constants.NGHTTP2_FLAG_END_STREAM) !== 0;
   const { date: _, "grpc-encoding": encoding, ...headers } = Object.fromEntries(Object.entries(response));
   const body = Buffer.concat(chunks);
   const message = body[0] === 1 ? { encoding, bytes: gunzipSync(body.subarray(5)) } : body;
   stream.close();
-  return { headers: { ...headers }, trailers: { ...trailers }, message };
+  return { headers, trailers: isTrailersOnly ? headers : { ...trailers }, message, isTrailersOnly };
 }
 
 const { validateMachineUser: validate, checkMachineAuth: check, getIdentity } = AuthService.method;
@@ -81,8 +82,9 @@ test.each([
   ["no credentials", 16, check, framed(check, {}), {}],
   ["the wrong kind of token", 7, check, framed(check, {}), asAdmin],
   ["a missing field", 3, validate, framed(validate, {}), {}],
-  ["no message", 3, validate, Buffer.alloc(0), {}],
-  ["two messages", 3, validate, Buffer.concat([good, good]), {}],
+  ["no message", 12, validate, Buffer.alloc(0), {}],
+  ["a compressed flag with no encoding", 13, validate, encodeEnvelope(1, good.subarray(5)), {}],
+  ["two messages", 12, validate, Buffer.concat([good, good]), {}],
   ["half a message", 3, validate, good.subarray(0, 20), {}],
   ["junk for gzip", 3, validate, encodeEnvelope(1, Buffer.from("junk")), gzip],
   ["an unknown compression", 12, validate, good, { "grpc-encoding": "snappy" }],
@@ -96,28 +98,43 @@ test.each([
     framed(check, {}),
     { authorization: basic(slow.username, "a guess"), "grpc-timeout": "10m" },
   ],
-])("both lanes answer %s alike", async (_, status, method, body, headers) => {
-  const [short, adapter] = await Promise.all(
-    LANES.map((lane) => outcome(open(method, { ...headers, ...lane }).end(body))),
+])("the fast path and the adapter answer %s alike", async (_, status, method, body, headers) => {
+  const [fast, adapter] = await Promise.all(
+    PATHS.map((path) => outcome(open(method, { ...headers, ...path }).end(body))),
   );
-  expect(short).toEqual(adapter);
-  expect(short.trailers["grpc-status"]).toBe(String(status));
+  expect(fast).toEqual(adapter);
+  expect([fast.trailers["grpc-status"], fast.isTrailersOnly]).toEqual([String(status), status !== 0]);
 });
 
-test.each(LANES)(
-  "a call that is cancelled or late before its message ends changes nothing (lane %#)",
-  async (lane) => {
+test.each(PATHS)(
+  "a call that is cancelled or late before its message ends changes nothing (path %#)",
+  async (path) => {
     const name = unique("never");
-    const cancelled = open(createTenant, { ...asAdmin, ...lane });
+    const cancelled = open(createTenant, { ...asAdmin, ...path });
     cancelled.write(framed(createTenant, { name }), () => cancelled.destroy());
     await once(cancelled, "close");
 
-    const late = open(createTenant, { ...asAdmin, ...lane, "grpc-timeout": "20m" }).resume();
-    expect((await once(late, "trailers"))[0]["grpc-status"]).toBe("4");
+    const late = open(createTenant, { ...asAdmin, ...path, "grpc-timeout": "20m" }).resume();
+    expect((await once(late, "response"))[0]["grpc-status"]).toBe("4");
     await once(late.end(framed(createTenant, { name })), "close");
     expect(
-      (await outcome(open(createTenant, { ...asAdmin, ...lane }).end(framed(createTenant, { name }))))
+      (await outcome(open(createTenant, { ...asAdmin, ...path }).end(framed(createTenant, { name }))))
         .trailers["grpc-status"],
     ).toBe("0");
   },
 );
+
+test("a real client's call takes the fast path, and one with a content encoding does not", async () => {
+  // Only the adapter announces a compression that it then does not use.
+  const announced = PATHS.map(async (path) => {
+    const headers = { "grpc-timeout": "5S", "grpc-accept-encoding": "identity,deflate,gzip", ...path };
+    return (await once(open(validate, headers).end(good).resume(), "response"))[0]["grpc-encoding"];
+  });
+  expect(await Promise.all(announced)).toEqual([undefined, "gzip"]);
+});
+
+test("an unknown Connect encoding is unimplemented", async () => {
+  const path = `/${AuthService.typeName}/${validate.name}`;
+  const { body } = await server.as().send("POST", path, "{}", { "content-encoding": "snappy" });
+  expect(body.code).toBe("unimplemented");
+});

@@ -1,4 +1,5 @@
 import { isUtf8 } from "node:buffer";
+import { couldExist, looksLikeToken } from "./tokens.js";
 
 export interface Presented {
   /** Absent for Bearer. */
@@ -18,4 +19,15 @@ export function parseAuthorization(header: string): Presented | undefined {
   const pair = bytes.toString(isUtf8(bytes) ? "utf8" : "latin1");
   const colon = pair.indexOf(":");
   return colon < 0 ? undefined : { username: pair.slice(0, colon), secret: pair.slice(colon + 1) };
+}
+
+/**
+ * What kind of secret was presented, as far as its shape can tell. Only our own tokens have a shape. Any other
+ * secret is an imported key, or, if it comes with a username, perhaps a password.
+ */
+export function kindOf({ username, secret }: Presented): "token" | "imported_key" | "key_or_password" {
+  const text = secret.trim();
+  // With our prefix but a wrong checksum, it can still be a key that another system made.
+  if (looksLikeToken(text)) return couldExist(text) ? "token" : "imported_key";
+  return username === undefined ? "imported_key" : "key_or_password";
 }

@@ -6,14 +6,14 @@ import { BCRYPT_THREADS } from "./bcrypt.js";
 
 const FAILURES_PER_MINUTE = 10;
 const MAX_UNDER_WAY = 64 * BCRYPT_THREADS;
-/** A flood that is refused at once comes straight back, and takes the event loop from honest callers. */
+/** Refusals are delayed, because a flood that is refused at once comes straight back and crowds out honest callers. */
 const REFUSAL_DELAY_MS = 250;
 
 /**
- * Rations bcrypt runs: per username against guessing, and in all against floods.
+ * Limits bcrypt runs: for each username, against guessing, and in total, against floods.
  * The returned function runs `attempt`, whose outcome has `matched` if the password was right.
  */
-export function createPasswordGuard() {
+export function createPasswordThrottle() {
   const windows = new LRUCache<string, { failures: number }>({ max: 20_000, ttl: MINUTE });
   let underWay = 0;
 

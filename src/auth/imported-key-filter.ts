@@ -1,0 +1,70 @@
+import { sql } from "kysely";
+import type { Db } from "../db/tables.js";
+import type { RevocationListener } from "./lease/lease.js";
+/** Each import puts this in the revocation log, so that every replica knows of it before the import returns. */
+export const IMPORT_MARK = "00000000-0000-0000-0000-000000000001";
+
+/** The first 6 characters of a hash give the 27 bits of an index into the filter. */
+const CHARACTERS = 6;
+const FILTER_BYTES = 2 ** 24;
+const bitOf = (hash: string) => Buffer.from(hash.slice(0, CHARACTERS), "base64url").readUInt32BE() >>> 5;
+
+/**
+ * A Bloom filter of the imported keys' hashes. An imported key has no checksum, so without the filter any
+ * text would cost a query. It takes 16 MB, and with 1,000,000 keys it lets under 1% of other text through.
+ */
+export interface ImportedKeyFilter extends RevocationListener {
+  mayContain(hash: string): Promise<boolean>;
+  /** True only if it is known that no keys are stored. */
+  isEmpty(): boolean;
+}
+
+export function createImportedKeyFilter(db: Db): ImportedKeyFilter {
+  let bits: Uint8Array | undefined;
+  /** How often the stored keys have changed, and how many of those changes the filter has loaded. */
+  let changes = 1;
+  let loadedChanges = 0;
+  /** Keys imported up to `time` are loaded. The object is replaced when that can no longer be relied on. */
+  let progress = { time: new Date(0) };
+  let loading: Promise<void> | undefined;
+
+  async function loadNewKeys(): Promise<void> {
+    const [changesBefore, from] = [changes, progress];
+    // In both of its stored forms, the hash is the last 43 characters.
+    const start = sql`left(right(token_hash, 43), ${sql.lit(CHARACTERS)})`;
+    const { starts, last } = await db
+      .selectFrom("credentials")
+      .select(sql<string | null>`string_agg(${start}, '')`.as("starts"))
+      .select(sql<Date | null>`max(imported_at)`.as("last"))
+      .where("importedAt", ">", from.time)
+      .executeTakeFirstOrThrow();
+    for (let at = 0; starts && at < starts.length; at += CHARACTERS) {
+      const bit = bitOf(starts.slice(at, at + CHARACTERS));
+      bits ??= new Uint8Array(FILTER_BYTES);
+      bits[bit >>> 3] = (bits[bit >>> 3] ?? 0) | (1 << (bit & 7));
+    }
+    from.time = last ?? from.time;
+    loadedChanges = changesBefore;
+  }
+
+  return {
+    async mayContain(hash) {
+      for (const needed = changes; loadedChanges < needed; ) {
+        loading ??= loadNewKeys().finally(() => {
+          loading = undefined;
+        });
+        await loading;
+      }
+      const bit = bitOf(hash);
+      return ((bits?.[bit >>> 3] ?? 0) & (1 << (bit & 7))) !== 0;
+    },
+    isEmpty: () => !bits && loadedChanges === changes,
+    onRevocations(subjects) {
+      if (subjects.includes(IMPORT_MARK)) changes++;
+    },
+    onMissedRevocations() {
+      changes++;
+      progress = { time: new Date(0) };
+    },
+  };
+}

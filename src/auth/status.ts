@@ -1,0 +1,21 @@
+import { ENDED_PREFIX } from "./tokens.js";
+export type Status = "active" | "expired" | "disabled";
+
+/** Whether a credential may be used now, and if not, why. Checks, inspection and the cache all ask here. */
+export function statusOf({ enabled, expiresAt }: { enabled: boolean; expiresAt: number }): Status {
+  if (!enabled) return "disabled";
+  return expiresAt > Date.now() ? "active" : "expired";
+}
+
+/** A stored expiry in milliseconds. Null means never, and a time that cannot be read counts as long past. */
+export const expiryMs = (expiresAt: Date | null) =>
+  expiresAt === null ? Number.POSITIVE_INFINITY : expiresAt.getTime() || 0;
+
+/** When a machine user's credential ends: at its own expiry or its machine user's, or already if it was rotated away. */
+export const credentialExpiryMs = (
+  credential: { tokenHash: string | null; expiresAt: Date | null },
+  userExpiresAt: Date | null,
+) =>
+  credential.tokenHash?.startsWith(ENDED_PREFIX)
+    ? 0
+    : Math.min(expiryMs(credential.expiresAt), expiryMs(userExpiresAt));

@@ -1,0 +1,133 @@
+// Replicas in one process, on a real PostgreSQL in memory, with clocks and connections that the test controls.
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { PGlite } from "@electric-sql/pglite";
+import { v7 as uuid } from "uuid";
+import { afterAll, vi } from "vitest";
+import { createCredentialCache } from "../../src/auth/cache.js";
+import { createCredentialStore } from "../../src/auth/identities.js";
+import { createImportedKeyFilter } from "../../src/auth/imported-key-filter.js";
+import { createPostgresLease } from "../../src/auth/lease/postgres.js";
+import { generateToken, storedToken } from "../../src/auth/tokens.js";
+import { createVerifier } from "../../src/auth/verify.js";
+import { createSlots } from "../../src/core/slots.js";
+import { migrate, migrating } from "../../src/db/migrate.js";
+import { kyselyOver, unavailable } from "../../src/db/store.js";
+import { readTime, TIMESTAMPTZ } from "../../src/db/times.js";
+import { createRateLimiter } from "../../src/features/checks/rate-limiter.js";
+
+let shared;
+
+export async function startSimulation() {
+  shared ??= PGlite.create({ parsers: { [TIMESTAMPTZ]: readTime } });
+  const pglite = await shared;
+  const connection = createSlots(1);
+  let queries = 0;
+
+  const dbVia = (link) =>
+    kyselyOver(async () => {
+      if (link.isCut) throw unavailable(new Error("The link is cut"));
+      const release = await connection.acquire();
+      async function query(sql, parameters) {
+        queries++;
+        return parameters.length > 0 ? pglite.query(sql, parameters) : (await pglite.exec(sql)).at(-1);
+      }
+      return { query, release };
+    });
+  const db = dbVia({});
+  await migrating(db, migrate);
+
+  // The database reads the time from `Date`. The replicas' clock is apart from it, so that the two can disagree.
+  vi.useFakeTimers({ toFake: ["Date"], now: Date.UTC(2040, 0, 1) });
+  afterAll(() => vi.useRealTimers());
+  let now = Date.now();
+  let sleepers = [];
+  const clock = {
+    wall: () => now,
+    monotonic: () => now,
+    leaseTime: () => now,
+    sleep: (ms) => new Promise((wake) => sleepers.push({ at: now + ms, wake })),
+  };
+
+  /** Lets everything run that waits for nothing but the database. */
+  async function settle() {
+    for (let quiet = 0; quiet < 3; await nextTurn()) quiet = connection.users() === 0 ? quiet + 1 : 0;
+  }
+
+  async function advance(ms) {
+    await settle();
+    now += ms;
+    vi.setSystemTime(Date.now() + ms);
+    const due = sleepers.filter(({ at }) => at <= now);
+    sleepers = sleepers.filter(({ at }) => at > now);
+    for (const { wake } of due) wake();
+    await settle();
+  }
+
+  return {
+    db,
+    clock,
+    settle,
+    advance,
+    queries: () => queries,
+    stepDatabaseClock: (ms) => vi.setSystemTime(Date.now() + ms),
+
+    /** Lets time pass until the promise has settled. */
+    async finish(promise) {
+      let isDone = false;
+      const done = promise.finally(() => {
+        isDone = true;
+      });
+      done.catch(() => {});
+      for (await settle(); !isDone; ) await advance(100);
+      return done;
+    },
+
+    /** Forgets the replicas so far, and goes to the start of the next day on both clocks. */
+    async reset() {
+      sleepers = [];
+      await settle();
+      await db.deleteFrom("replicas").execute();
+      now = (Math.floor(Math.max(now, Date.now()) / 86_400_000) + 1) * 86_400_000;
+      vi.setSystemTime(now);
+    },
+
+    async machineUser(columns, credential) {
+      const [id, tenantId, token] = [uuid(), uuid(), generateToken("muser_")];
+      await db.insertInto("tenants").values({ id: tenantId, name: tenantId }).execute();
+      await db
+        .insertInto("machineUsers")
+        .values({ id, tenantId, name: id, username: id, usernameKey: id, ...columns })
+        .execute();
+      await db.insertInto("rateWindows").values({ machineUserId: id }).execute();
+      await db
+        .insertInto("credentials")
+        .values({ id: uuid(), machineUserId: id, ...(credential ?? storedToken(token)) })
+        .execute();
+      return { id, tenantId, username: id, token };
+    },
+
+    /** A replica without its background loops: `poll` does one round of their work. */
+    replica({ leaseMs = 500, bcrypt } = {}) {
+      const link = { isCut: false };
+      const own = dbVia(link);
+      const [cache, importedKeys] = [createCredentialCache(100), createImportedKeyFilter(own)];
+      const listeners = [cache, importedKeys];
+      const lease = createPostgresLease({ store: { db: own, heartbeat: own }, listeners, leaseMs, clock });
+      const limiter = createRateLimiter(own, lease, clock);
+      listeners.push(limiter);
+      const store = createCredentialStore(own);
+      return {
+        link,
+        lease,
+        limiter,
+        verify: createVerifier({ store, cache, cacheSize: 100, lease, importedKeys, bcrypt, onUse() {} }),
+        poll: () => lease.read().then(limiter.payDebts, () => {}),
+        update: ({ id }, columns) =>
+          lease.revoking(own, async (trx, revoke) => {
+            await trx.updateTable("machineUsers").set(columns).where("id", "=", id).execute();
+            revoke(id);
+          }),
+      };
+    },
+  };
+}
