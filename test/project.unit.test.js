@@ -15,23 +15,39 @@ const LAYERS = [
   ["core"],
 ];
 
-test("imports point one way, and never across a layer", () => {
-  const folderOf = (path) => path.split("/")[0];
-  const layerOf = (path) => LAYERS.findIndex((folders) => folders.includes(folderOf(path)));
-  const files = readdirSync(join(ROOT, "src"), { recursive: true }).filter((file) => /\.tsx?$/.test(file));
-  const upward = files.flatMap((file) =>
-    [...readDoc(`src/${file}`).matchAll(/(?:from |import\()"(\.[^"]+)"/g)]
-      .map(([, specifier]) => join(dirname(file), specifier))
-      .filter(
-        (target) =>
-          !target.startsWith("../gen/") &&
-          folderOf(target) !== folderOf(file) &&
-          layerOf(target) <= layerOf(file),
-      )
-      .map((target) => `${file} imports ${target}`),
-  );
+const files = readdirSync(join(ROOT, "src"), { recursive: true }).filter((file) => /\.tsx?$/.test(file));
+const imports = files.flatMap((file) =>
+  [...readDoc(`src/${file}`).matchAll(/(?:from |import\()"(\.[^"]+)"/g)]
+    .map(([, specifier]) => ({ file, target: join(dirname(file), specifier) }))
+    .filter(({ target }) => !target.startsWith("../gen/")),
+);
+const folderOf = (path, depth = 0) => path.split("/")[depth];
+const layerOf = (path) => LAYERS.findIndex((folders) => folders.includes(folderOf(path)));
+const leavesFolder = ({ file, target }) => folderOf(target) !== folderOf(file);
+
+test("imports point to a lower layer, so the server and the client share only what is in core", () => {
   expect(files.filter((file) => layerOf(file) < 0)).toEqual([]);
-  expect(upward).toEqual([]);
+  expect(imports.filter(leavesFolder).filter(({ file, target }) => layerOf(target) <= layerOf(file))).toEqual(
+    [],
+  );
+  const ofClient = imports.filter(leavesFolder).filter(({ file }) => folderOf(file) === "client");
+  expect([...new Set(ofClient.map(({ target }) => folderOf(target)))]).toEqual(["core"]);
+});
+
+test("no features import each other, directly or through others", () => {
+  let edges = imports
+    .filter(({ file, target }) => folderOf(file) === "features" && folderOf(target) === "features")
+    .map(({ file, target }) => [folderOf(file, 1), folderOf(target, 1)])
+    .filter(([from, to]) => from !== to);
+  expect(edges.length).toBeGreaterThan(0);
+  // Imports of a feature that imports nothing are in no cycle. What is left when they are all gone is.
+  for (const _ of files) edges = edges.filter(([, to]) => edges.some(([from]) => from === to));
+  expect(edges).toEqual([]);
+});
+
+test("only the verifier itself calls the verifiers of each kind", () => {
+  const users = imports.filter(({ target }) => target.startsWith("auth/verifiers/")).map(({ file }) => file);
+  expect([...new Set(users)]).toEqual(["auth/verify.ts"]);
 });
 
 test("the docs list every setting with its default", () => {

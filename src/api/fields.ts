@@ -49,7 +49,7 @@ export function fieldsOf(message: DescMessage): Field[] {
 
 const blanks = new Map<DescMessage, Message>();
 
-/** As protobuf's `create`, which takes many times as long. */
+/** Does what protobuf's `create` does, many times faster. Every request needs one. */
 export function emptyMessage<Desc extends DescMessage>(schema: Desc): MessageShape<Desc> {
   if (!blanks.has(schema)) blanks.set(schema, { ...create(schema) });
   const message: Record<string, unknown> = { ...blanks.get(schema) };

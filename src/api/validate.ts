@@ -24,7 +24,7 @@ export function validatorFor(input: DescMessage): (request: Message) => void {
   };
 }
 
-/** Without its rule, text that is no UUID would reach a query and fail there. */
+/** Every id field must have the `id` rule. Without it, text that is not a UUID would reach a query and fail there. */
 function requireIdRules(fields: Field[]): void {
   for (const field of fields) {
     const { desc, kind, rule } = field;

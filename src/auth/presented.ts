@@ -1,5 +1,5 @@
 import { isUtf8 } from "node:buffer";
-import { couldExist, looksLikeToken } from "./tokens.js";
+import { looksLikeToken } from "./tokens.js";
 
 export interface Presented {
   /** Absent for Bearer. */
@@ -26,8 +26,6 @@ export function parseAuthorization(header: string): Presented | undefined {
  * secret is an imported key, or, if it comes with a username, perhaps a password.
  */
 export function kindOf({ username, secret }: Presented): "token" | "imported_key" | "key_or_password" {
-  const text = secret.trim();
-  // With our prefix but a wrong checksum, it can still be a key that another system made.
-  if (looksLikeToken(text)) return couldExist(text) ? "token" : "imported_key";
+  if (looksLikeToken(secret.trim())) return "token";
   return username === undefined ? "imported_key" : "key_or_password";
 }

@@ -11,7 +11,10 @@ export function statusOf({ enabled, expiresAt }: { enabled: boolean; expiresAt: 
 export const expiryMs = (expiresAt: Date | null) =>
   expiresAt === null ? Number.POSITIVE_INFINITY : expiresAt.getTime() || 0;
 
-/** When a machine user's credential ends: at its own expiry or its machine user's, or already if it was rotated away. */
+/**
+ * When a machine user's credential ends: at its own expiry or its machine user's, or already if it was rotated
+ * away.
+ */
 export const credentialExpiryMs = (
   credential: { tokenHash: string | null; expiresAt: Date | null },
   userExpiresAt: Date | null,

@@ -62,9 +62,7 @@ export function createVerifier({ store, cache, cacheSize, lease, importedKeys, b
     if (kind === "token") verdict = await verifyToken(text);
     else if (kind === "imported_key") verdict = await verifyImportedKey(text);
     else verdict = await verifyKeyOrPassword(username ?? "", secret);
-    // Operators' tokens have no checksum, so another system's key can look just like one.
-    if (verdict.type === "refusal" && !verdict.owner && kind === "token" && text.startsWith(OPERATOR_PREFIX))
-      verdict = await verifyImportedKey(text);
+    if (kind === "token" && mayBeForeignKey(text, verdict)) verdict = await verifyImportedKey(text);
 
     if (verdict.type === "refusal") return verdict;
     if (username !== undefined && isAnotherUser(verdict, username)) return refusal("wrong_username", verdict);
@@ -77,3 +75,9 @@ const isAnotherUser = (identity: Identity, username: string) =>
   identity.type === "machine_user" &&
   identity.username !== username &&
   usernameKey(identity.username) !== usernameKey(username);
+
+/** Another system's key can begin with one of our prefixes. Only a machine user's token has a checksum to tell by. */
+const mayBeForeignKey = (token: string, verdict: Verdict) =>
+  verdict.type === "refusal" &&
+  !verdict.owner &&
+  (verdict.cause === "malformed" || token.startsWith(OPERATOR_PREFIX));

@@ -12,7 +12,7 @@ import { restore } from "../features/backup/restore.js";
 import { backupFromServer } from "../features/backup/socket.js";
 import { type Target, targetOf, withExistingStore, withStore } from "./direct.js";
 import { howToGetIn } from "./failure.js";
-import { limitHeapGrowth } from "./memory.js";
+import { favourMemoryOverSpeed } from "./memory.js";
 import { print, printJson, tell } from "./output.js";
 import { startProgress } from "./progress.js";
 
@@ -60,14 +60,14 @@ async function write(target: Target, open: () => Writable): Promise<Counts> {
 }
 
 export async function backUp(file: string, command: Command): Promise<void> {
-  limitHeapGrowth(20);
+  favourMemoryOverSpeed();
   const target = await targetOf(command);
   if (file === "-") {
     if (process.stdout.isTTY) throw invalid("A backup is not text. Redirect it, or name a file");
     return tell(summary(target, "Backed up", await write(target, () => process.stdout)));
   }
   if (existsSync(file)) throw invalid(`${file} exists already. A backup never overwrites a file`);
-  // Written aside, so that a file of this name is always a whole backup.
+  // Written under another name first, so that a file of this name is always a whole backup.
   const draft = `${file}.${process.pid}.partial`;
   try {
     const rows = await write(target, () => createWriteStream(draft, { mode: 0o600, flush: true }));
@@ -80,7 +80,7 @@ export async function backUp(file: string, command: Command): Promise<void> {
 }
 
 export async function restoreFrom(file: string, command: Command): Promise<void> {
-  limitHeapGrowth(20);
+  favourMemoryOverSpeed();
   const target = await targetOf(command);
   if (file === "-" && process.stdin.isTTY) throw invalid("Pipe a backup in, or name a file");
   const name = file === "-" ? "Standard input" : file;

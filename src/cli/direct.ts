@@ -14,12 +14,18 @@ import { serverOf } from "./session.js";
 
 // The commands that open the database themselves. They are loaded on demand, to keep the others quick.
 
-/** A command's settings, with the store that they name. It is refused if it seems meant for a server elsewhere. */
-export async function targetOf(command: Command) {
+export interface Target extends Settings {
+  /** Names the store for people, without its password. */
+  store: string;
+  json: boolean;
+}
+
+/** A command's settings, with the store that they name. Throws if `--url` shows that the user meant another server. */
+export async function targetOf(command: Command): Promise<Target> {
   const options = command.optsWithGlobals();
   const settings = readSettings(options);
   const { databaseUrl, dataDir } = settings;
-  // MANAGER_URL may be in the shell for the other commands' sake, beside a store that was named for this one.
+  // MANAGER_URL may be set in the shell for other commands. It is ignored if this command names a store itself.
   const isNamed =
     command.getOptionValueSourceWithGlobals("url") === "env" && (databaseUrl || options.dataDir);
   if (options.url && !isNamed && !(await serverOf(options)).isOwn) {
@@ -35,8 +41,6 @@ export async function targetOf(command: Command) {
     : `the embedded store in ${resolve(dataDir)}`;
   return { ...settings, store, json: Boolean(options.json) };
 }
-
-export type Target = Awaited<ReturnType<typeof targetOf>>;
 
 export async function recoverToken(command: Command): Promise<void> {
   const settings = await targetOf(command);
@@ -63,7 +67,7 @@ export async function withStore<Result>(
   return work(store).finally(store.close);
 }
 
-/** A mistyped location is an error, not a new and empty store. */
+/** Like `withStore`, but a mistyped location is an error, where that would create an empty store. */
 export async function withExistingStore<Result>(settings: Settings, work: (store: Store) => Promise<Result>) {
   const { databaseUrl, dataDir } = settings;
   const where = databaseUrl ? "DATABASE_URL" : resolve(dataDir);

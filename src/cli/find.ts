@@ -2,11 +2,12 @@ import type { ManagerClient } from "../client/index.js";
 import { ApiError, invalid } from "../core/errors.js";
 import { isUuid } from "../core/ids.js";
 import { nearest } from "../core/nearest.js";
+import { redactTokens } from "../core/redact.js";
 import { allPages } from "./pages.js";
 
 type Match = { id: string; name: string };
 
-/** Tenants' and triggers' names are unique, but for look-alikes that an earlier release stored. */
+/** Prefers the exact spelling, since an earlier release may have stored names that now count as equal. */
 function exactFirst(name: string, matches: Match[]): Match[] {
   const exact = matches.filter((match) => match.name === name);
   return exact.length > 0 ? exact : matches;
@@ -113,7 +114,7 @@ export function createFinder(client: ManagerClient, chosenTenant: string | undef
 }
 
 function onlyMatch(what: string, name: string, matches: Match[], known: string[]): string {
-  const shown = name.replace(/^((muser|pfy)_.{6}).+/s, "$1…");
+  const shown = redactTokens(name);
   const meant = nearest(name.slice(0, 200), known, name.length > 5 ? 2 : 1);
   if (!matches[0])
     throw new ApiError(

@@ -5,7 +5,7 @@ import type { ManagerClient } from "../client/client.js";
 import { createManagerClient, reasonOf } from "../client/index.js";
 import { MINUTE } from "../core/duration.js";
 import { ApiError, hasReason, invalid } from "../core/errors.js";
-import { readNote } from "../server/data-dir.js";
+import { readDataFile } from "../server/data-dir.js";
 import { readSecret, readSetting } from "../server/read-settings.js";
 import { createFinder } from "./find.js";
 import { createOutput } from "./output.js";
@@ -25,7 +25,7 @@ export type Session = Awaited<ReturnType<typeof connect>>;
 /** The server that the options name. `isLocal` if it is on this machine, and `isOwn` if it is the data directory's. */
 export async function serverOf(options: GlobalOptions) {
   const dataDir = readSetting("dataDir", options);
-  const localUrl = (await readNote(dataDir, "url")) ?? `http://127.0.0.1:${readSetting("port", {})}`;
+  const localUrl = (await readDataFile(dataDir, "url")) ?? `http://127.0.0.1:${readSetting("port", {})}`;
   const baseUrl = options.url || localUrl;
   if (!/^https?:\/\//.test(baseUrl) || !URL.canParse(baseUrl))
     throw invalid("MANAGER_URL (--url) must be an http or https URL");
@@ -39,7 +39,7 @@ async function connect(options: GlobalOptions) {
   // The local admin token is never sent to another machine unasked.
   const token =
     (options.token ?? readSecret("MANAGER_TOKEN").text) ||
-    (isLocal ? await readNote(dataDir, "admin-token") : undefined);
+    (isLocal ? await readDataFile(dataDir, "admin-token") : undefined);
   if (!token) {
     const where = isLocal ? `, or run this where the server keeps ${dataDir}/admin-token` : "";
     throw new ApiError("MISSING_CREDENTIALS", `No token. Set MANAGER_TOKEN${where}`);

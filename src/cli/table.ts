@@ -1,13 +1,9 @@
-/** What people read and do not copy. Only these columns are ever cut short. */
+import widthOf from "string-width";
+
+/** The columns that people read but do not copy. Only these are ever cut short. */
 const PROSE = /^(NAME|SCOPES|FIELDS|LAST RESULT|DESCRIPTION)$/;
 const SHORTEST = 16;
 const GAP = "  ";
-
-const WIDE = /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Hangul}\p{Emoji_Presentation}\uff01-\uff60]/gu;
-
-/** How many of a terminal's cells the text takes. */
-const widthOf = (text: string) =>
-  /^[ -~]*$/.test(text) ? text.length : [...text.replace(/\p{M}/gu, "").replace(WIDE, "xx")].length;
 
 function fit(text: string, width: number): string {
   const characters = [...text].slice(0, width);

@@ -5,7 +5,10 @@ import { invalid } from "../core/errors.js";
 import { decodeText } from "../core/text.js";
 import { tell } from "./output.js";
 
-/** Reads a file, or standard input for `-`. With no `encoding` it must be Unicode; "detect" also allows Windows-1252. */
+/**
+ * Reads a file, or standard input for `-`. With no `encoding` it must be Unicode; "detect" also allows
+ * Windows-1252.
+ */
 export async function readTextFile(path: string, encoding?: string): Promise<string> {
   const name = path === "-" ? "Standard input" : path;
   const bytes = await (path === "-" ? buffer(process.stdin) : readFile(path));

@@ -18,7 +18,10 @@ import { type ClientOptions, checkClientOptions } from "./options.js";
 import { retrying } from "./retry.js";
 import { callOverTransport, callOverUndici } from "./unary-call.js";
 
-/** A typed client for each of Manager's services. */
+/**
+ * A typed client for each of Manager's services.
+ * @example await manager.machineUsers.updateMachineUser({ id, enabled: false });
+ */
 export interface ManagerClient {
   auth: Client<typeof AuthService>;
   tenants: Client<typeof TenantService>;

@@ -4,12 +4,12 @@ import { checkerOf } from "./checker.js";
 import type { ManagerClient } from "./client.js";
 import { type GuardOptions, guardOptionsError } from "./options.js";
 import { setIdentityHeaders } from "./request-headers.js";
-import { askManager, type HttpRefusal, type Identity, localVerdict, refuse } from "./verdict.js";
+import { askManager, type HttpRefusal, localVerdict, type MachineIdentity, refuse } from "./verdict.js";
 
 declare module "http" {
   interface IncomingMessage {
     /** Set by Manager's middleware on a request that it admits. */
-    identity?: Identity;
+    identity?: MachineIdentity;
   }
 }
 

@@ -1,6 +1,9 @@
 import type { Agent } from "node:http";
 
-/** The options of `createManagerClient`. */
+/**
+ * The options of `createManagerClient`.
+ * @example { baseUrl: "http://127.0.0.1:8080", onError: (error) => log.warn(error) }
+ */
 export interface ClientOptions {
   /** Such as `http://127.0.0.1:8080`. */
   baseUrl: string;

@@ -1,6 +1,6 @@
 import type { IncomingMessage } from "node:http";
 import { identityHeaders } from "../core/headers.js";
-import type { Identity } from "./verdict.js";
+import type { MachineIdentity } from "./verdict.js";
 
 /** PHP and other CGI-style upstreams read X_Tenant_Id and X.Tenant.Id as X-Tenant-Id, so any separator counts. */
 const IDENTITY_HEADER = /^x.(tenant.id|machine.user.id|machine.username)$/i;
@@ -9,7 +9,7 @@ const IDENTITY_HEADER = /^x.(tenant.id|machine.user.id|machine.username)$/i;
  * Readies an admitted request to be passed upstream. It gets the true identity headers, and loses whatever its
  * caller could use to forge or remove them.
  */
-export function setIdentityHeaders(request: IncomingMessage, identity: Identity): void {
+export function setIdentityHeaders(request: IncomingMessage, identity: MachineIdentity): void {
   const { headers } = request;
   for (const name in headers) if (IDENTITY_HEADER.test(name)) removeHeader(request, name);
 

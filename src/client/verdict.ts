@@ -8,10 +8,16 @@ import { type ManagerClient, reasonOf } from "./client.js";
 import { guardOptionsError, type Requirements } from "./options.js";
 import type { GetHeader } from "./unary-call.js";
 
-/** An admitted machine user: `machineUserId`, `tenantId`, `username` and `scopes`. */
-export type Identity = GetIdentityResponse;
+/**
+ * An admitted machine user.
+ * @example const { machineUserId, tenantId, username, scopes } = request.identity;
+ */
+export type MachineIdentity = GetIdentityResponse;
 
-/** Why a request is not admitted, as an HTTP reply. 503 means that Manager gave no verdict. */
+/**
+ * Why a request is not admitted, as an HTTP reply. 503 means that Manager gave no verdict.
+ * @example { status: 403, code: "FORBIDDEN", error: "These credentials do not allow this", headers: {} }
+ */
 export interface HttpRefusal {
   status: 401 | 403 | 429 | 503;
   code: string;
@@ -19,9 +25,12 @@ export interface HttpRefusal {
   headers: Record<string, string>;
 }
 
-/** An admitted caller that has a rate limit also gets `headers`, for the response. */
+/**
+ * Either an identity or a refusal. An admitted caller that has a rate limit also gets `headers`, for the response.
+ * @example if (verdict.identity) console.log(verdict.identity.username);
+ */
 export type Verdict =
-  | { identity: Identity; headers?: Record<string, string>; refusal?: undefined }
+  | { identity: MachineIdentity; headers?: Record<string, string>; refusal?: undefined }
   | { identity?: undefined; headers?: undefined; refusal: HttpRefusal };
 
 const REFUSALS = {
@@ -97,7 +106,13 @@ export function localVerdict({ cache }: Checker, check: Check): Verdict | undefi
 }
 
 /** Each request gets its own copy, so that a handler which changes it cannot change the cache. */
-const copyOf = ({ $typeName, machineUserId, tenantId, username, scopes }: Identity): Identity => ({
+const copyOf = ({
+  $typeName,
+  machineUserId,
+  tenantId,
+  username,
+  scopes,
+}: MachineIdentity): MachineIdentity => ({
   $typeName,
   machineUserId,
   tenantId,

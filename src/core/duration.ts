@@ -5,7 +5,7 @@ export const DAY = 24 * HOUR;
 
 const units: Record<string, number> = { ms: 1, s: SECOND, m: MINUTE, h: HOUR, d: DAY };
 
-/** Reads "250ms", "5s", "1.5h" or "30d" as milliseconds, up to a century. */
+/** Reads "250ms", "5s", "1.5h" or "30d" as milliseconds. Undefined if it is malformed, or over 100 years. */
 export function parseDuration(text: string): number | undefined {
   if (text.trim() === "0") return 0;
   const [, amount, unit = ""] = /^\s*(\d+(?:\.\d+)?)(ms|s|m|h|d)\s*$/.exec(text) ?? [];

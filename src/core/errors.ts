@@ -46,7 +46,7 @@ export class ApiError extends Error {
     return reasons[this.reason].status;
   }
 
-  /** Anything else that was thrown is our fault, and its text is for the log alone. */
+  /** Any other thrown value is a bug of ours. Callers get a general message, and only the log gets the real one. */
   static from(thrown: unknown): ApiError {
     return thrown instanceof ApiError
       ? thrown
@@ -74,7 +74,7 @@ export const deadlineExceeded = () => new ApiError("DEADLINE_EXCEEDED", "The cal
 export const hasReason = (thrown: unknown, reason: Reason) =>
   thrown instanceof ApiError && thrown.reason === reason;
 
-/** A failed connection to a name with several addresses has a code but no message. */
+/** An error's message, or else its code: a failed connection to a name with several addresses has no message. */
 export function messageOf(thrown: unknown): string {
   if (!(thrown instanceof Error)) return String(thrown);
   return thrown.message || ((thrown as NodeJS.ErrnoException).code ?? thrown.name);

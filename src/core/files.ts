@@ -1,7 +1,7 @@
 import { open, readdir } from "node:fs/promises";
 import { join } from "node:path";
 
-/** Puts a file's content, or a directory's list of names, on the disk. */
+/** Flushes a file's content, or a directory's list of names, to the disk. */
 export async function syncPath(path: string): Promise<void> {
   const handle = await open(path, "r");
   try {
@@ -19,6 +19,6 @@ export async function syncTree(directory: string): Promise<void> {
     directory,
     ...(await readdir(directory, { recursive: true })).map((name) => join(directory, name)),
   ];
-  // Several at once share a commit of the file system's journal.
+  // Syncs that run together share one commit of the file system's journal, which is much faster.
   while (paths.length > 0) await Promise.all(paths.splice(-32).map(syncPath));
 }

@@ -5,7 +5,10 @@ export const identityHeaders = (identity: { tenantId: string; machineUserId: str
   "x-machine-username": identity.username.replace(/[^ -~]|%/gu, encodeURIComponent),
 });
 
-/** Whether a request has a header more than once. Node shows only the first `Authorization`, and a later hop may read another. */
+/**
+ * Whether a request has a header more than once. Node shows only the first `Authorization`, and a later hop may
+ * read another.
+ */
 export function isRepeated(rawHeaders: readonly string[], name: string): boolean {
   let count = 0;
   for (let index = 0; index < rawHeaders.length; index += 2) {

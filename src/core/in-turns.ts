@@ -1,8 +1,8 @@
 const PER_TURN = 8;
 
 /**
- * Handles a burst a few items to each turn of the event loop. HTTP/2 writes between turns, so the
- * client reads the first replies while the rest are being made, where otherwise each would wait for the other.
+ * Spreads a burst of items over several turns of the event loop. HTTP/2 writes only between turns, so the client
+ * can then read the first replies while the server is still making the rest.
  */
 export function inTurns<Item>(handle: (item: Item) => void): (item: Item) => void {
   const waiting: Item[] = [];

@@ -5,7 +5,7 @@ export function parseJsonText(text: string, what: string): unknown {
   try {
     return JSON.parse(text);
   } catch {
-    const position = faultIn(text);
+    const position = errorPosition(text);
     const lines = text.slice(0, position).split("\n");
     const fault = position === text.length ? "it ends too soon" : "unexpected text";
     throw invalid(
@@ -14,18 +14,18 @@ export function parseJsonText(text: string, what: string): unknown {
   }
 }
 
-/** V8 gives no position for some faults. The longest start that only lacks an end shows where any of them is. */
-function faultIn(text: string): number {
+/** V8 gives no position for some errors. So this searches for the longest prefix that could still become valid JSON. */
+function errorPosition(text: string): number {
   let [good, bad] = [0, text.length + 1];
   while (bad - good > 1) {
     const middle = (good + bad) >> 1;
-    if (couldGoOn(text.slice(0, middle))) good = middle;
+    if (couldBecomeJson(text.slice(0, middle))) good = middle;
     else bad = middle;
   }
   return good;
 }
 
-function couldGoOn(start: string): boolean {
+function couldBecomeJson(start: string): boolean {
   try {
     JSON.parse(start);
     return true;

@@ -1,6 +1,6 @@
 import { invalid } from "./errors.js";
 
-/** Each level is three nested messages, and protobuf runtimes stop at 100. */
+/** In protobuf each level of JSON takes 3 nested messages, and protobuf runtimes refuse more than 100. */
 const MAX_JSON_DEPTH = 30;
 
 /** Refuses JSON that would not come out of protobuf as it went in. */

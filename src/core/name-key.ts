@@ -1,4 +1,7 @@
-/** The blocks whose letters have a case. Fixed, because the database's `name_key` is built from them. */
+/**
+ * The Unicode blocks whose letters have a case. Never change them: a migration built SQL's `name_key` from this
+ * list.
+ */
 const CASED =
   /[A-Z\u00c0-\u02ff\u0370-\u058f\u10a0-\u13ff\u1c90-\u1cbf\u1e00-\u1fff\u2100-\u2cff\ua640-\ua7bf\uff21-\uff3a\u{10400}-\u{104ff}\u{1e900}-\u{1e921}]/gu;
 

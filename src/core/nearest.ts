@@ -1,4 +1,7 @@
-/** The fewest insertions, deletions, changes and swaps of neighbours that turn one text into another. */
+/**
+ * The edit distance: the fewest insertions, deletions, changes and swaps of neighbours that turn one text into
+ * another.
+ */
 function distance(from: string, to: string): number {
   const rows = [Array.from({ length: to.length + 1 }, (_, column) => column)];
   const at = (line: number, column: number) => rows[line]?.[column] ?? Number.POSITIVE_INFINITY;
@@ -15,10 +18,10 @@ function distance(from: string, to: string): number {
   return at(from.length, to.length);
 }
 
-/** The known word that a word is most like, in any case, if one is within `limit` slips. */
+/** The known word that is most like this one, ignoring case. Undefined if none is within `limit` edits. */
 export function nearest(word: string, known: string[], limit = Number.POSITIVE_INFINITY): string | undefined {
   const [best] = known
-    .map((each) => ({ each, slips: distance(word.toLowerCase(), each.toLowerCase()) }))
-    .sort((a, b) => a.slips - b.slips);
-  return best && best.slips <= limit ? best.each : undefined;
+    .map((each) => ({ each, edits: distance(word.toLowerCase(), each.toLowerCase()) }))
+    .sort((a, b) => a.edits - b.edits);
+  return best && best.edits <= limit ? best.each : undefined;
 }

@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 
 export interface Loop {
-  /** Skips the present or next pause. */
+  /** Ends the current pause, or skips the next one. */
   wake(): void;
   /** Resolves when the run under way has finished. */
   stop(): Promise<void>;

@@ -20,7 +20,7 @@ export const isStorable = (text: string) => text.isWellFormed() && !text.include
 /** Quotes a client's word for a field or parameter, unless it could be a secret in the wrong place. */
 export const quoteName = (name: string) => (/^[\w.-]{1,32}$/.test(name) ? `"${name}"` : "(name not shown)");
 
-/** Ctrl-Z ends files that DOS tools wrote. */
+/** Removes the Ctrl-Z that DOS tools write at the end of a file. */
 export const withoutEndMark = (text: string) => (text.endsWith("\x1a") ? text.slice(0, -1) : text);
 
 /** Replaces whatever PostgreSQL could not store. */

@@ -11,7 +11,10 @@ function arm(): void {
     if (limit.onPassed) limit.timer = setTimeout(limit.onPassed, limit.ms);
 }
 
-/** A timer that starts at the end of the event loop's turn. Most calls are over by then, and so never pay for one. */
+/**
+ * A time-out whose timer is created only at the end of this turn of the event loop. Most calls have finished by
+ * then, and so never pay for a timer.
+ */
 export function startTimeLimit(ms: number, onPassed: () => void): TimeLimit {
   const limit = { ms, onPassed, timer: undefined };
   if (unarmed.push(limit) === 1) setImmediate(arm);

@@ -3,7 +3,7 @@ import { invalid } from "./errors.js";
 
 const RFC_3339 = /^(\d{4}-\d\d-\d\d)[T ]([01]\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d{1,9})?)?(Z|[+-]\d\d:\d\d)$/i;
 
-/** The end of the year 9999 is a common way to say never, and rounding its nanoseconds must not pass it. */
+/** Clients often send the end of the year 9999 to mean never. Rounding its nanoseconds must not give the year 10000. */
 const LATEST = Date.parse("9999-12-31T23:59:59.999Z");
 
 /** Reads a date and time with a zone. `Date` alone would guess a zone, and turn 30 February into March. */

@@ -16,7 +16,7 @@ export const during = (column: string, { since, until }: { since?: Timestamp; un
   sql<SqlBool>`(${since ? sql`${sql.ref(column)} >= ${timestampDate(since)}` : TRUE}
     and ${until ? sql`${sql.ref(column)} < ${timestampDate(until)}` : TRUE})`;
 
-/** Judged by this process's clock, as a cached credential's expiry is. */
+/** Uses this process's clock, so that it agrees with the check of a cached credential's expiry. */
 export const notExpired = (column: string) =>
   sql<SqlBool>`(${sql.ref(column)} is null or ${sql.ref(column)} > ${new Date()})`;
 

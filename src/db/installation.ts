@@ -34,7 +34,10 @@ export async function findInstallation(db: Db): Promise<string | undefined> {
   return home?.name;
 }
 
-/** Refuses a database that would fail later, or give wrong answers. A backup of one can still be taken. */
+/**
+ * Refuses a database that would fail later, or give wrong answers. Backups skip this check, so that data can be
+ * moved out.
+ */
 export async function checkFitToMigrate(db: Db, mustCreate: boolean): Promise<void> {
   const { rows } = await sql<{
     encoding: string;

@@ -41,16 +41,16 @@ export async function migrating<Result>(db: Db, work: (trx: Db) => Promise<Resul
   }
 }
 
-const cures: Record<string, string> = {
+const advice: Record<string, string> = {
   "42501": "Connect as the role that owns Manager's tables, and grant it CREATE on their schema",
   "42P07": "That table is another program's. Give Manager a database or schema of its own",
   "25006": "Point DATABASE_URL at a primary that accepts writes",
 };
 
 function explain(error: unknown): unknown {
-  const cure = cures[sqlState(error)];
+  const remedy = advice[sqlState(error)];
   const cause = messageOf((error as Error).cause ?? error);
-  return cure ? new Error(`Cannot prepare the database: ${cause}. ${cure}.`) : error;
+  return remedy ? new Error(`Cannot prepare the database: ${cause}. ${remedy}.`) : error;
 }
 
 /**

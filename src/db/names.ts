@@ -13,7 +13,7 @@ interface Named {
 
 type Table = "tenants" | "triggers";
 
-export async function hasNamesake(db: Db, table: Table, { id, name, tenantId }: Named): Promise<boolean> {
+export async function isNameTaken(db: Db, table: Table, { id, name, tenantId }: Named): Promise<boolean> {
   const namesake = await db
     .selectFrom(table)
     .select("id")
@@ -24,9 +24,12 @@ export async function hasNamesake(db: Db, table: Table, { id, name, tenantId }: 
   return namesake !== undefined;
 }
 
-/** Keeps a name for this row until the transaction ends. An index cannot, since stored namesakes stay. */
+/**
+ * Reserves a name for this row until the transaction ends, or throws if it is taken. A unique index cannot do this,
+ * because an earlier release may have stored names that now count as equal.
+ */
 export async function reserveName(trx: Db, table: Table, row: Named): Promise<void> {
   await lock(trx, `names:${row.tenantId ?? table}`);
-  if (await hasNamesake(trx, table, row))
+  if (await isNameTaken(trx, table, row))
     throw new ApiError("ALREADY_EXISTS", `${conflicts[`${table}_name`]}`);
 }

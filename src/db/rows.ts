@@ -6,7 +6,7 @@ type Column<Field> = null | (NonNullable<Field> extends Timestamp ? Date : Field
 /** A row that has a column of the right type for each of a message's fields. */
 type RowFor<M> = { [Field in Exclude<keyof M, keyof Message>]: Column<Required<M>[Field]> };
 
-/** As `timestampFromDate`, which takes many times as long. */
+/** Does what protobuf's `timestampFromDate` does, many times faster. A page of a list can hold thousands of times. */
 export function timestampOf(date: Date): Timestamp {
   const seconds = Math.floor(+date / 1000);
   return {

@@ -29,7 +29,7 @@ export interface Result {
   rows: unknown[];
 }
 
-/** Sole use of a connection until `release`. Without parameters, `query` takes several statements. */
+/** A connection that nobody else uses until `release`. A `query` without parameters may hold several statements. */
 export interface Connection {
   query(sql: string, parameters: unknown[]): Promise<Result>;
   release(): Promise<void> | void;

@@ -9,7 +9,10 @@ interface Series {
   sum: number;
 }
 
-/** A histogram that prom-client can export. Its own hashes the labels on every call: a twentieth of a cached check. */
+/**
+ * A histogram that prom-client can export. prom-client's own hashes the labels on every call, and with it REST
+ * validate serves 7 to 10% fewer calls for the same processor time.
+ */
 export function createCallHistogram() {
   const byRpc = new Map<string, Map<string, Series>>();
 
@@ -46,6 +49,7 @@ export function createCallHistogram() {
   });
   return {
     metric: { ...about, get } as unknown as Metric,
+    startAtZero: seriesOf,
     observe(rpc: string, outcome: string, seconds: number): void {
       const series = seriesOf(rpc, outcome);
       const index = BOUNDS.findIndex((bound) => seconds <= bound);

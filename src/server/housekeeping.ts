@@ -21,7 +21,8 @@ export function startHousekeeping({ db, shared }: Store, settings: Settings, log
       // PGlite has no background processes. Without these, dead rows and the write-ahead log pile up.
       await sql`vacuum`.execute(db);
       await sql`checkpoint`.execute(db);
-      // Rarely and from a small sample, since it keeps the store's one connection for far longer.
+      // Statistics are gathered rarely and from a small sample, because that blocks the store's one connection for
+      // longer.
       if (++rounds % 10 === 2) await sql`set default_statistics_target = 10; analyze`.execute(db);
     }
     return false;

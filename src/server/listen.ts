@@ -2,7 +2,7 @@ import { messageOf } from "../core/errors.js";
 import { listen } from "../transport/http/listener.js";
 import type { Settings } from "./read-settings.js";
 
-/** Opens the port. A failure says where the address came from, since a shell may set HOST for its own ends. */
+/** Opens the port. An error says where the address came from, because some shells set HOST by themselves. */
 export const listenAsSet = (settings: Settings, answer: Parameters<typeof listen>[1]) =>
   listen(settings, answer).catch((error) => {
     if (!error.syscall) throw error;

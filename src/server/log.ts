@@ -14,7 +14,7 @@ export const createLog = (level: string): Logger =>
     pino.destination({ dest: 2, sync: true }),
   );
 
-/** Only these properties: a database error's others quote the row. */
+/** Logs only these properties, because the others of a database error can quote a row. */
 function describeError(error: unknown): unknown {
   if (!(error instanceof Error)) return error === undefined ? undefined : String(error);
   const { message, code, stack, cause } = error as NodeJS.ErrnoException;

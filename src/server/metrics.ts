@@ -1,4 +1,5 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
+import { AuthService } from "../../gen/manager/v1/auth_pb.js";
 import type { Authenticator } from "../auth/authenticator.js";
 import { CAUSES, type Cause } from "../auth/refusals.js";
 import { taskFailures } from "../core/repeat.js";
@@ -7,10 +8,19 @@ import type { UsageMeter } from "../features/usage/meter.js";
 import type { Finished } from "../transport/call.js";
 import { createCallHistogram } from "./call-histogram.js";
 
-export type Metrics = ReturnType<typeof createMetrics>;
+export interface Metrics {
+  registry: Registry;
+  observeCall(call: Finished): void;
+  observeRefusal(cause: Cause): void;
+  observeAttempt(result: string, lagMs: number): void;
+}
 
 /** Every label takes its values from a fixed set: no tenant, user or path. */
-export function createMetrics(store: Store, { cache, lease, bcrypt }: Authenticator, usage: UsageMeter) {
+export function createMetrics(
+  store: Store,
+  { cache, lease, bcrypt }: Authenticator,
+  usage: UsageMeter,
+): Metrics {
   const registry = new Registry();
   const registers = [registry];
   collectDefaultMetrics({ register: registry });
@@ -74,6 +84,8 @@ export function createMetrics(store: Store, { cache, lease, bcrypt }: Authentica
 
   const calls = createCallHistogram();
   registry.registerMetric(calls.metric);
+  for (const { name } of AuthService.methods)
+    for (const outcome of ["INTERNAL", "UNAVAILABLE"]) calls.startAtZero(`AuthService.${name}`, outcome);
   const attempts = new Counter({
     name: "manager_delivery_attempts_total",
     help: "Delivery attempts by result: succeeded, retrying or failed.",

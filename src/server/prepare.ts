@@ -7,7 +7,7 @@ import { insertAccessToken } from "../features/access-tokens/queries.js";
 import { SYSTEM } from "../features/audit/record.js";
 import { resealSecrets } from "../features/backends/reseal.js";
 import { insertTenant } from "../features/tenants/queries.js";
-import { readNote, saveAdminToken } from "./data-dir.js";
+import { readDataFile, saveAdminToken } from "./data-dir.js";
 import { listenAsSet } from "./listen.js";
 import type { Settings } from "./read-settings.js";
 
@@ -19,7 +19,8 @@ export const prepareDatabase = (db: Db, vault: Vault, settings: Settings) =>
     // The last admin token cannot be deleted, so only a new database has none.
     const isNew = !(await trx.selectFrom("accessTokens").select("id").limit(1).executeTakeFirst());
     if (!isNew) return undefined;
-    // Only the first start tells the operator how to begin, so it must not be spent on a port that is taken.
+    // Only the first start tells the operator how to begin. So the port is tried now, while a failure still rolls
+    // that start back.
     await (await listenAsSet(settings, async (_request, response) => response.destroy())).close();
     return bootstrap(trx, settings);
   });
@@ -32,7 +33,8 @@ async function bootstrap(trx: Db, { dataDir, bootstrapToken }: Settings): Promis
     { name: "bootstrap", role: "admin" },
     bootstrapToken,
   );
-  // Saved before the commit: a crash between the two then costs a token that opens nothing, not the only one that does.
+  // The token is saved before the commit. A crash in between then leaves a useless file, and not a database that
+  // nobody can sign in to.
   await saveAdminToken(dataDir, token).catch((error) => {
     if (bootstrapToken) return;
     throw new Error(
@@ -43,7 +45,7 @@ async function bootstrap(trx: Db, { dataDir, bootstrapToken }: Settings): Promis
 }
 
 export async function isSavedTokenKnown(db: Db, dataDir: string): Promise<boolean> {
-  const hash = hashToken((await readNote(dataDir, "admin-token")) ?? "");
+  const hash = hashToken((await readDataFile(dataDir, "admin-token")) ?? "");
   return (
     (await db.selectFrom("accessTokens").select("id").where("tokenHash", "=", hash).execute()).length > 0
   );

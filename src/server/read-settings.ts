@@ -18,7 +18,10 @@ type Values = {
 /** Each setting's value, and the flag or variable that it came from. */
 export type Settings = Values & { sources: Record<SettingName, string> };
 
-/** Settings as they are written. One that is left out is read from the environment. */
+/**
+ * Settings, written as they would be in the environment.
+ * @example { port: 8080, lease: "2m" }
+ */
 export type ServerOptions = { [Name in SettingName]?: string | number };
 
 export const SETTING_NAMES = Object.keys(definitions) as SettingName[];

@@ -5,10 +5,13 @@ import type { Finished, Observer } from "../transport/call.js";
 import { lineOf } from "./log.js";
 
 const PERIOD_MS = 10 * SECOND;
-/** Lines in a period for one cause and caller, where all strangers are one caller. */
-const EACH = 30;
-/** Lines in a period for all, beyond which only a cause and caller's first is logged, up to twice as many. */
-const ALL = 250;
+/** The most lines in a period for one cause and caller. All unknown callers count as one. */
+const MAX_LINES_EACH = 30;
+/**
+ * After this many lines in a period, only the first of each cause and caller is logged. After twice as many, none
+ * is.
+ */
+const MAX_LINES = 250;
 
 /** A line for each refusal. A flood is cut short, and silences no other cause or caller. */
 export function createRefusalLog(log: Logger) {
@@ -27,13 +30,13 @@ export function createRefusalLog(log: Logger) {
     if (lines === 0) setTimeout(endPeriod, PERIOD_MS).unref();
     const key = `${cause} ${owner?.id}`;
     const earlier = logged.get(key) ?? 0;
-    if (earlier >= EACH || lines >= (earlier > 0 ? ALL : 2 * ALL)) {
+    if (earlier >= MAX_LINES_EACH || lines >= (earlier > 0 ? MAX_LINES : 2 * MAX_LINES)) {
       omitted[cause] = (omitted[cause] ?? 0) + 1;
       return;
     }
     logged.set(key, earlier + 1);
     lines++;
-    // Only ids of ours: what the client typed, even as a username, may be a secret.
+    // Only our own ids are logged. Whatever the client sent, even as a username, may be a secret.
     log.info(
       {
         ...lineOf(call),

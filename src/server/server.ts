@@ -23,7 +23,7 @@ import { startUsageMeter } from "../features/usage/meter.js";
 import { usageService } from "../features/usage/service.js";
 import { createCallPath } from "../transport/call.js";
 import { createRouter } from "../transport/router.js";
-import { writeNote } from "./data-dir.js";
+import { writeDataFile } from "./data-dir.js";
 import { startHousekeeping } from "./housekeeping.js";
 import { listenAsSet } from "./listen.js";
 import { createLog } from "./log.js";
@@ -46,13 +46,17 @@ const services = [
   auditService,
 ];
 
+/**
+ * A running Manager.
+ * @example process.on("SIGTERM", () => server.stop());
+ */
 export interface Server {
   url: string;
   /** The id of the tenant `default`, if this start created it. */
   newTenantId: string | undefined;
   /** Whether the data directory's `admin-token` belongs to this database. After a restore it does not. */
   hasSavedToken: boolean;
-  /** Finishes the calls in flight, then lets go of everything. */
+  /** Finishes the calls in flight, then closes the port and the database. */
   stop(): Promise<void>;
   /** Resolves, with the cause, if the server has had to stop by itself, as when the embedded store's disk fills. */
   failed: Promise<Error>;
@@ -62,6 +66,14 @@ export interface Server {
 
 type Defer = (cleanUp: () => Promise<unknown>) => void;
 
+/**
+ * Starts Manager in this process. An option that is left out is read from the environment.
+ * @example
+ * const server = await startServer({ port: 0, dataDir: "./data" });
+ * console.log(server.url);
+ * await server.stop();
+ * @throws Error if a setting is invalid, the database cannot be used, or the port is taken.
+ */
 export async function startServer(options: ServerOptions = {}): Promise<Server> {
   const cleanUps: (() => Promise<unknown>)[] = [];
   let stopping: Promise<void> | undefined;
@@ -160,7 +172,7 @@ async function wire(options: ServerOptions, defer: Defer) {
     await sleep(settings.drainDelay);
     if (!(await close())) log.warn("calls or connections were cut off at the deadline");
   });
-  await writeNote(settings.dataDir, "url", url).catch((err) =>
+  await writeDataFile(settings.dataDir, "url", url).catch((err) =>
     log.debug({ err }, "the address was not saved for the CLI"),
   );
   log.info({ url, store: store.shared ? "postgres" : "embedded" }, "listening");

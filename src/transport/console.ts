@@ -29,8 +29,10 @@ export const isForConsole = (path: string, { headers }: Request) =>
   path.startsWith("/console/") ||
   (path === "/" && /text\/html/.test(headers.accept ?? ""));
 
+type Files = Map<string, { type?: string; plain: Buffer; zipped: Buffer }>;
+
 /** The built files by path, read when first asked for. No request's text ever names a file. */
-async function load(): Promise<Map<string, { type?: string; plain: Buffer; zipped: Buffer }>> {
+async function load(): Promise<Files> {
   const assets = await readdir(new URL("assets", BUILT)).catch(() => {
     throw new ApiError("NOT_FOUND", "The console has not been built. Run npm run setup");
   });
@@ -46,7 +48,7 @@ async function load(): Promise<Map<string, { type?: string; plain: Buffer; zippe
 
 /** Serves the single page at every address under `/console/`, and its assets. */
 export function consoleEndpoint(): Endpoint {
-  let files: Awaited<ReturnType<typeof load>> | undefined;
+  let files: Files | undefined;
   return getOnly(async (exchange) => {
     const { path, request } = exchange;
     if (!path.startsWith("/console/")) return send(exchange, 302, { location: "/console/" }, "");

@@ -26,7 +26,8 @@ export function forwardAuth(rpcs: Rpc[], calls: CallPath): Endpoint {
       send(exchange, 200, identityHeaders(reply as GetIdentityResponse), "");
     } catch (thrown) {
       const { status, message, headers } = ApiError.from(thrown);
-      // nginx turns any other 4xx into a 500. Only those who set a rate limit need to teach it the 429.
+      // nginx turns any 4xx but 401 and 403 into a 500, so other errors become 403. A rate limit's 429 is passed
+      // on, and our sample handles it.
       const isPassedOn = status === 401 || status >= 500 || "x-ratelimit-limit" in headers;
       throw isPassedOn ? thrown : new ApiError("FORBIDDEN", message, { headers });
     }
@@ -37,9 +38,10 @@ const announcesBody = ({ headers }: Request) =>
   Number(headers["content-length"]) > 0 || "transfer-encoding" in headers;
 
 /**
- * Some proxies join the guarded client's query to their own, on either side and even with a second
- * question mark. Every value counts, so the client can only add to what is required of it. An unknown
- * name may be the client's, and cannot be refused; so the likely misspellings of ours count as ours.
+ * Reads the requirements from the query. Some proxies join the guarded client's query to their own, before or after
+ * it, and even with a second question mark. So every value counts, and the client can only add requirements. An
+ * unknown name cannot be refused, since it may be the client's. To be safe, likely misspellings of our names count
+ * too.
  */
 function requirements(query: string) {
   const request = emptyMessage(GetIdentityRequestSchema);

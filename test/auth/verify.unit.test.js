@@ -27,7 +27,7 @@ const mistyped = `${owner.token.slice(0, -1)}!`;
 test.each([
   [{ secret: owner.token }, "token"],
   [{ secret: ` ${owner.token}\n`, username: "a" }, "token"],
-  [{ secret: mistyped, username: "a" }, "imported_key"],
+  [{ secret: mistyped, username: "a" }, "token"],
   [{ secret: KEY }, "imported_key"],
   [{ secret: KEY, username: "a" }, "key_or_password"],
 ])("the kind of presented secret %# is told by its shape", (presented, kind) =>

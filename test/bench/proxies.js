@@ -19,7 +19,7 @@ async function withTokens(stage) {
 
 export async function middleware(stage) {
   const { server, requests } = await withTokens(stage);
-  const behind = async (options) => loadOn(await stage.guarded(options), requests, OK);
+  const behind = async (options) => loadOn((await stage.guarded(options)).url, requests, OK);
   const unguarded = await behind();
   await compare("behind the middleware / unguarded", await behind({ baseUrl: server.url }), unguarded, 0.7);
   await compare(

@@ -6,7 +6,7 @@ import { ROOT } from "../support/system.js";
 import { messagesOf, warmServer } from "./checks.js";
 import { fanOut } from "./deliveries.js";
 import { cycle, driveHttp2, GRPC, httpRequest, loadOn } from "./load.js";
-import { compare } from "./report.js";
+import { compare, compareAtOnce } from "./report.js";
 
 const LAST_RELEASE = "ee3d301";
 const OK = /^HTTP\/1.1 200/;
@@ -27,6 +27,7 @@ const byProcessorTime =
 
 async function loadsOf(stage, root) {
   const { server, tokens, validate } = await warmServer(stage, { main: mainOf(root) });
+  const guarded = await stage.guarded({ baseUrl: server.url }, root);
   const messages = messagesOf(tokens);
   const get = (path, some = tokens) =>
     some.map((token) => httpRequest(`GET ${path}`, `Authorization: Bearer ${token}`));
@@ -44,18 +45,14 @@ async function loadsOf(stage, root) {
     "forward-auth": byProcessorTime(server, loadOn(server.url, get("/api/forward-auth"), OK)),
     "Connect validate": byProcessorTime(server, loadOn(server.url, connect, OK)),
     "gRPC validate": byProcessorTime(server, (seconds) => driveHttp2(grpc, seconds)),
-    middleware: loadOn(
-      await stage.guarded({ baseUrl: server.url }, root),
-      get("/", tokens.slice(0, 1000)),
-      OK,
-    ),
+    middleware: byProcessorTime(guarded, loadOn(guarded.url, get("/", tokens.slice(0, 1000)), OK)),
   };
 }
 
 /** This build beside the last release, or beside the built checkout that `BENCH_BASELINE` names. */
 export async function releasedChecks(stage) {
   const [ours, theirs] = [await loadsOf(stage, ROOT), await loadsOf(stage, await baseline(stage))];
-  for (const name in ours) await compare(`${name} / released`, ours[name], theirs[name], 0.95);
+  for (const name in ours) await compareAtOnce(`${name} / released`, ours[name], theirs[name], 0.95);
 }
 
 export async function releasedDeliveries(stage) {

@@ -18,6 +18,20 @@ export async function compare(name, ours, theirs, target, rounds = ROUNDS) {
   const pairs = [];
   for (let round = 0; round < rounds; round++)
     pairs.push({ theirs: await theirs(SECONDS), ours: await ours(SECONDS) });
+  reportPairs(name, pairs, target);
+}
+
+/** Runs the two at the same time, so that both meet the same disturbances. This suits only processor time. */
+export async function compareAtOnce(name, ours, theirs, target) {
+  const pairs = [];
+  for (let round = 0; round < ROUNDS + 4; round++) {
+    const rates = await Promise.all([ours(SECONDS), theirs(SECONDS)]);
+    pairs.push({ ours: rates[0], theirs: rates[1] });
+  }
+  reportPairs(name, pairs.slice(4), target);
+}
+
+function reportPairs(name, pairs, target) {
   const ratios = pairs.map((pair) => pair.ours / pair.theirs);
   const rateOf = (side) =>
     whole(

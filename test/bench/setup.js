@@ -32,15 +32,16 @@ export function createStage(postgresUrl) {
     return url;
   }
 
-  function script(file, args, env) {
+  async function script(file, args, env) {
     const running = launch(process.execPath, [fileURLToPath(new URL(file, import.meta.url)), ...args], {
       env,
     });
     cleanUps.push(running.stop);
-    return until(() => {
+    const url = await until(() => {
       if (running.child.exitCode !== null) throw new Error(running.stderr);
       return /http:\S+/.exec(running.stdout)?.[0];
     });
+    return Object.assign(running, { url });
   }
 
   return {
@@ -63,7 +64,7 @@ export function createStage(postgresUrl) {
       cleanUps.push(() => rm(dir, { recursive: true }));
       return dir;
     },
-    rival: (kind, DATABASE_URL = "") => script("rivals.js", [kind], { DATABASE_URL }),
+    rival: async (kind, DATABASE_URL = "") => (await script("rivals.js", [kind], { DATABASE_URL })).url,
 
     /** A node:http server behind the middleware, or with no options an unguarded one. */
     guarded: (options = null, root = ROOT) =>

@@ -5,7 +5,10 @@ import type { Db } from "../../db/tables.js";
 /** A replica that falls further behind than this sees a gap, and empties its cache. */
 const LENGTH = 10_000;
 
-/** Returns the entry's number. The counter's row stays locked until commit, so numbers follow commit order with no gaps. */
+/**
+ * Returns the entry's number. The counter's row stays locked until commit, so numbers follow commit order with no
+ * gaps.
+ */
 export async function appendToLog(trx: Db, subject: string): Promise<number> {
   const { rows } = await sql<{ seq: string }>`
     with counter as (update revocation_counter set last = last + 1 returning last),

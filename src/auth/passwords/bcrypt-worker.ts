@@ -4,7 +4,8 @@ import { isWeakHash, matchesWeak } from "./weak.js";
 
 const COST = 10;
 
-// On Linux this lowers only this thread's priority, so that token checks come first. Elsewhere it would lower the whole process.
+// On Linux this lowers only this thread's priority, so that token checks come first. Elsewhere it would lower the
+// whole process.
 try {
   if (process.platform === "linux") setPriority(10);
 } catch {
@@ -13,7 +14,10 @@ try {
 
 export const hash = (password: string): string => hashSync(password, COST);
 
-/** The hash that the password matches. A miss always takes a full bcrypt run, so timing does not reveal which usernames exist. */
+/**
+ * The hash that the password matches. A miss always takes a full bcrypt run, so timing does not reveal which
+ * usernames exist.
+ */
 export function match({ password, hashes }: { password: string; hashes: string[] }): string | undefined {
   const found = hashes.find((candidate) =>
     (isWeakHash(candidate) ? matchesWeak : compareSync)(password, candidate),

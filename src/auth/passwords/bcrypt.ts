@@ -3,6 +3,9 @@ import { Tinypool } from "tinypool";
 
 export const BCRYPT_THREADS = Math.max(1, Math.min(4, availableParallelism() - 1));
 
+/** bcrypt ignores what comes after this many bytes, so a longer password would be accepted by its start alone. */
+export const MAX_PASSWORD_BYTES = 72;
+
 export interface Bcrypt {
   stats: { runs: number; queued: number };
   hash(password: string): Promise<string>;

@@ -5,12 +5,11 @@ import type { CredentialCache } from "../cache.js";
 import type { Identity, Machine } from "../caller.js";
 import type { CredentialStore } from "../identities.js";
 import type { Bcrypt } from "../passwords/bcrypt.js";
+import { MAX_PASSWORD_BYTES } from "../passwords/bcrypt.js";
 import { createPasswordThrottle } from "../passwords/throttle.js";
 import { isWeakHash } from "../passwords/weak.js";
 import { type Refusal, refusal, refuseUnlessActive, type Verdict } from "../refusals.js";
 import { hashToken } from "../tokens.js";
-/** bcrypt ignores what comes after this many bytes, so a longer password would be accepted by its start alone. */
-export const MAX_PASSWORD_BYTES = 72;
 
 /** Whether a pair is worth a bcrypt run. No stored username comes near 1,000 characters. */
 const couldBePassword = (username: string, password: string) =>

@@ -2,7 +2,7 @@ import { Argument, type Command } from "commander";
 import { print } from "../output.js";
 
 /** For each command's path, such as "machine-user create", the words that may follow it. */
-function wordsByPath(command: Command, path = "", inherited: string[] = ["--help"]): [string, string[]][] {
+function wordsByPath(command: Command, path = "", inherited: string[] = ["--help"]): Table {
   const flags = [...command.options.flatMap(({ long }) => long ?? []), ...inherited];
   const choices = command.registeredArguments.flatMap(({ argChoices }) => argChoices ?? []);
   return [
@@ -11,7 +11,7 @@ function wordsByPath(command: Command, path = "", inherited: string[] = ["--help
   ];
 }
 
-type Table = ReturnType<typeof wordsByPath>;
+type Table = [path: string, words: string[]][];
 
 /** Shell functions that bash and zsh both read: the words for a path, and those that follow what has been typed. */
 const posix = (table: Table) => `_manager_words() {

@@ -23,7 +23,7 @@ async function sessionToken({ client: { accessTokens } }: Session): Promise<stri
     expiresAt: timestampFromMs(end),
   });
 
-  // Those of earlier visits that ended without a sign-out would pile up.
+  // Delete the expired tokens of earlier visits, which would pile up otherwise.
   const { personalAccessTokens } = await accessTokens.listPersonalAccessTokens({ name: NAME });
   const ended = personalAccessTokens.filter(
     ({ createdAt, expiresAt }) =>
@@ -35,7 +35,7 @@ async function sessionToken({ client: { accessTokens } }: Session): Promise<stri
   return token;
 }
 
-/** Whether a browser took the link. One that is still running after a moment has. */
+/** Whether a browser opened the link. A program that is still running after 2 s is taken to have done so. */
 async function openBrowser(link: string): Promise<boolean> {
   const [command = "xdg-open", ...args] =
     { darwin: ["open"], win32: ["rundll32", "url.dll,FileProtocolHandler"] }[process.platform as string] ??
@@ -59,7 +59,7 @@ export function addConsole(program: Command): void {
       remote(async (session, { open }: { open: boolean }) => {
         const page = new URL("/console/", session.baseUrl);
         const tenantId = await session.find.chosenTenant();
-        // A certificate that fetch refuses is the browser's to judge.
+        // Only a 404 matters here. If fetch refuses the certificate, the browser may still accept it.
         if ((await fetch(page, { method: "HEAD" }).catch(() => undefined))?.status === 404)
           throw new ApiError("NOT_FOUND", `${page.origin} serves no console. See MANAGER_CONSOLE`);
         const token = await sessionToken(session);

@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import type { Command } from "commander";
 import { nearest } from "../../core/nearest.js";
-import { readNote } from "../../server/data-dir.js";
+import { readDataFile } from "../../server/data-dir.js";
 import { readSetting, SETTING_NAMES } from "../../server/read-settings.js";
 import { withSettings } from "../arguments.js";
 import { howToGetIn } from "../failure.js";
@@ -54,7 +54,7 @@ export function addServe(program: Command): void {
 /** The token itself is not printed, because standard output often ends up in a log. */
 async function welcome(url: string, tenantId: string, dataDir: string): Promise<string> {
   const file = resolve(dataDir, "admin-token");
-  const isSaved = (await readNote(dataDir, "admin-token")) !== undefined;
+  const isSaved = (await readDataFile(dataDir, "admin-token")) !== undefined;
   const token = isSaved ? `$(cat '${file.replaceAll("'", "'\\''")}')` : "$MANAGER_BOOTSTRAP_TOKEN";
   return `
 Created the tenant "default" (${tenantId}) and an admin token${isSaved ? `, saved in ${file}` : ""}.

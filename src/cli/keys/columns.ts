@@ -26,10 +26,11 @@ export interface CellRules extends DateRules {
   ignored: string[];
 }
 
-/** Checks the columns, and settles the order of day and month. That takes a look at every row. */
+/** Checks the columns, and settles the order of day and month. */
 export async function surveyRows(
   rows: AsyncIterable<Row> | Iterable<Row>,
   given: CellRules,
+  isFirstRowEnough = false,
 ): Promise<CellRules> {
   const columnOf = new Map<string, string | undefined>();
   let order: DateRules["order"];
@@ -39,6 +40,7 @@ export async function surveyRows(
         columnOf.set(name, given.ignored.includes(plainName(name)) ? "" : columns.get(plainName(name)));
       if (columnOf.get(name) === "expiresAt") order ??= orderShownBy(`${values[name]}`);
     }
+    if (isFirstRowEnough) break;
   }
   if (columnOf.size === 0) throw invalid("The file has a header and no keys");
   // A column that is not understood may say that a key is revoked, so it is never dropped unasked.

@@ -9,7 +9,7 @@ import { invalid } from "../../core/errors.js";
 import { readKey, scopeConflict } from "../../features/machine-users/import-keys.js";
 import { byLine, collectProblems } from "../../features/machine-users/import-problems.js";
 import { checkZoneName } from "../../features/triggers/zones.js";
-import { limitHeapGrowth } from "../memory.js";
+import { favourMemoryOverSpeed } from "../memory.js";
 import { tell } from "../output.js";
 import { startProgress } from "../progress.js";
 import type { Session } from "../session.js";
@@ -39,14 +39,22 @@ const keyOf = (packed: Packed) =>
 
 /** Finds whatever is wrong with the file in itself, before anything is sent. */
 export async function readEntries(text: string, { ignore = [], timeZone }: ImportFlags): Promise<Entries> {
-  const rules = await surveyRows(readRows(text), { ignored: ignore.map(plainName), timeZone });
+  // In a table every row has the same columns, so only dates such as 03/04/2099 call for a look at them all.
+  const isFirstRowEnough = !/^\s*\{|\b\d\d?[/-]\d\d?[/-]\d{4}/.test(text);
+  const rules = await surveyRows(
+    readRows(text),
+    { ignored: ignore.map(plainName), timeZone },
+    isFirstRowEnough,
+  );
   const entries: Entries = new Map();
   const lineByHash = new Map<string, number>();
 
   function add(row: Row): void {
     const key = toKey(row, rules);
     const { user, credential } = readKey(key);
-    const earlier = lineByHash.get(credential.tokenHash);
+    // 72 bits are enough to tell a file's keys apart, and take less memory.
+    const shortHash = credential.tokenHash.slice(0, 12);
+    const earlier = lineByHash.get(shortHash);
     if (earlier) throw invalid(`the key is on line ${earlier} too`);
     const others = entries.get(user.usernameKey);
     if (others?.[0]) {
@@ -58,7 +66,7 @@ export async function readEntries(text: string, { ignore = [], timeZone }: Impor
       const conflict = scopeConflict([...new Set(first.scopes)], user.scopes);
       if (conflict) throw invalid(conflict);
     }
-    lineByHash.set(credential.tokenHash, row.line);
+    lineByHash.set(shortHash, row.line);
     if (others) others.push(pack(row.line, key));
     else entries.set(user.usernameKey, [pack(row.line, key)]);
   }
@@ -117,7 +125,7 @@ async function send({ client }: Session, tenantId: string, batches: Packed[][], 
 }
 
 export async function importKeyFile(session: Session, file: string, flags: ImportFlags): Promise<void> {
-  limitHeapGrowth(15);
+  favourMemoryOverSpeed();
   const { dryRun = false, encoding = "detect", timeZone } = flags;
   if (timeZone) checkZoneName(timeZone);
   const tenantId = await session.find.currentTenant();

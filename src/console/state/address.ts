@@ -1,5 +1,6 @@
 import { useEffect, useState } from "react";
 import { useLocation, useSearchParams } from "wouter";
+import { containsToken } from "../../core/redact.js";
 import { useTenantId } from "./viewer.js";
 
 /** A filter that lives in the address, so that a link or a reload keeps it. A token is never put there. */
@@ -7,7 +8,7 @@ export function useFilter(name: string): [string, (value: string) => void] {
   const [parameters, setParameters] = useSearchParams();
   function set(value: string) {
     const next = new URLSearchParams(location.search);
-    if (value && !/(muser|pfy)_\w{7}/.test(value)) next.set(name, value);
+    if (value && !containsToken(value)) next.set(name, value);
     else next.delete(name);
     setParameters(next, { replace: true });
   }
@@ -26,7 +27,7 @@ export function useGoTo() {
   return (path: string) => navigate(address(path));
 }
 
-/** The value, once it has stood still for a moment. */
+/** Debounces a value: it follows only when the value has not changed for 250 ms. */
 export function useSettled<Value>(value: Value): Value {
   const [settled, setSettled] = useState(value);
   useEffect(() => {

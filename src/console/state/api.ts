@@ -29,7 +29,7 @@ export const queryClient = new QueryClient({
   },
 });
 
-/** Makes a change, and has whatever is on the screen read afresh. */
+/** Makes a change, and then reloads whatever is on the screen. */
 export async function change<Input extends DescMessage, Output extends DescMessage>(
   method: DescMethodUnary<Input, Output>,
   request: MessageInitShape<Input>,

@@ -91,7 +91,7 @@ export function TriggerScreen({ id }: { id: string }) {
   );
 }
 
-/** Those that need a look come first. */
+/** Deliveries that have not succeeded come first. */
 function Deliveries({ of: { deliveries } }: { of: Execution }) {
   if (deliveries.length === 0) return <span className="quiet">There was no backend to call.</span>;
   const ordered = deliveries.toSorted(

@@ -9,17 +9,20 @@ import {
 } from "react";
 import { messageOf } from "../state/api.js";
 
-interface Fault {
+interface FormError {
   message: string;
   field?: string;
 }
 
-const FaultContext = createContext<Fault | undefined>(undefined);
+const FormErrorContext = createContext<FormError | undefined>(undefined);
 
 export const textOf = (form: FormData, name: string) => `${form.get(name) ?? ""}`.trim();
 
-/** The server names the field at fault, and a control's name is its field's. The first that a message names is it. */
-function faultIn(form: HTMLFormElement, message: string): Fault {
+/**
+ * Finds the control that an error is about. Controls are named after the API's fields, so it is the first one that
+ * the message names.
+ */
+function formErrorOf(form: HTMLFormElement, message: string): FormError {
   const controls = [...form.querySelectorAll<HTMLInputElement>("[name]")];
   const control = (message.match(/\w+/g) ?? [])
     .map((word) => controls.find(({ name }) => name === word))
@@ -41,7 +44,7 @@ interface FormProps {
 }
 
 export function Form({ submit, isDangerous, run, onCancel, children }: FormProps) {
-  const [fault, setFault] = useState<Fault>();
+  const [fault, setFault] = useState<FormError>();
   const [isBusy, setBusy] = useState(false);
 
   async function onSubmit(event: SubmitEvent<HTMLFormElement>) {
@@ -53,7 +56,7 @@ export function Form({ submit, isDangerous, run, onCancel, children }: FormProps
     try {
       await run(new FormData(form));
     } catch (error) {
-      setFault(faultIn(form, messageOf(error)));
+      setFault(formErrorOf(form, messageOf(error)));
     } finally {
       setBusy(false);
     }
@@ -61,7 +64,7 @@ export function Form({ submit, isDangerous, run, onCancel, children }: FormProps
 
   return (
     <form onSubmit={onSubmit} autoComplete="off">
-      <FaultContext value={fault}>{children}</FaultContext>
+      <FormErrorContext value={fault}>{children}</FormErrorContext>
       {fault && !fault.field && (
         <p className="notice bad" role="alert">
           {fault.message}
@@ -90,7 +93,7 @@ type FieldProps = {
 
 export function Field({ label, hint, error, rows, ...input }: FieldProps) {
   const id = useId();
-  const fault = useContext(FaultContext);
+  const fault = useContext(FormErrorContext);
   const problem = input.name && fault?.field === input.name ? fault.message : error;
   const control = {
     id,

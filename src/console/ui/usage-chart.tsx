@@ -1,4 +1,4 @@
-import { timestampMs } from "@bufbuild/protobuf/wkt";
+import { type Timestamp, timestampMs } from "@bufbuild/protobuf/wkt";
 import { useState } from "react";
 import type { HourlyUsage } from "../../../gen/manager/v1/usage_pb.js";
 import { HOUR } from "../../core/duration.js";
@@ -18,14 +18,20 @@ export const SpanFilter = () => (
   <ChoiceFilter name="span" label="Period" options={SPANS.map(({ value, text }) => [value, text])} />
 );
 
+interface Span {
+  bars: number;
+  hoursEach: number;
+  since: Timestamp;
+}
+
 /** The period that the address names. It ends with the present hour. */
-export function useSpan() {
+export function useSpan(): Span {
   const [chosen] = useFilter("span");
   const { bars, hoursEach } = SPANS.find(({ value }) => value === chosen) ?? SPANS[0];
   return { bars, hoursEach, since: useRelativeTime()((1 - bars * hoursEach) * HOUR) };
 }
 
-/** A round number that holds a count, and whose half is whole. */
+/** The top of the scale: a round number that is at least `count`, and even, so that the middle mark is whole. */
 function ceilingOf(count: number): number {
   const power = 10 ** Math.floor(Math.log10(Math.max(2, count)));
   return (
@@ -35,7 +41,7 @@ function ceilingOf(count: number): number {
 }
 
 /** Stacked bars. The totals above them become a bar's own while the pointer is on it. */
-export function UsageChart({ usage, span }: { usage: HourlyUsage[]; span: ReturnType<typeof useSpan> }) {
+export function UsageChart({ usage, span }: { usage: HourlyUsage[]; span: Span }) {
   const [pointed, setPointed] = useState<number>();
   const format = useTimeFormat({ dateStyle: "medium", timeStyle: "short" });
   const first = Math.floor(timestampMs(span.since) / HOUR) * HOUR;

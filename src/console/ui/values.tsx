@@ -31,7 +31,10 @@ export function Time({
 export const hasPassed = (time: Timestamp | undefined) =>
   time !== undefined && timestampMs(time) <= Date.now();
 
-/** Times relative to when the screen opened, which keep a query's key still. */
+/**
+ * Times relative to when the screen opened. They do not change between renders, so a query that uses them is not
+ * run again.
+ */
 export function useRelativeTime() {
   const [opened] = useState(() => Math.ceil(Date.now() / MINUTE) * MINUTE);
   return (ms: number) => timestampFromMs(opened + ms);

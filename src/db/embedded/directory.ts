@@ -7,7 +7,10 @@ import { syncPath, syncTree } from "../../core/files.js";
 /** The major version of the PostgreSQL inside the pinned PGlite. */
 const MAJOR_VERSION = "19";
 
-/** PGlite takes no lock of its own. This one is the kernel's, so it ends with the process. Returns what frees it. */
+/**
+ * Keeps a second process out, which PGlite does not. The kernel frees the lock if the process dies. Returns the
+ * function that unlocks.
+ */
 export async function lockDirectory(dataDir: string): Promise<() => Promise<void>> {
   const firstMade = await mkdir(resolve(dataDir), { recursive: true, mode: 0o700 });
   for (let made = resolve(dataDir); firstMade && made.length >= firstMade.length; made = dirname(made))
@@ -32,7 +35,7 @@ export async function readyCluster(
     await syncOnce(path);
     return path;
   }
-  // Built aside and renamed, so that a crash never leaves half of one in place.
+  // It is built under another name and then renamed, so that a crash never leaves half a cluster in place.
   const draft = `${path}.new`;
   await rm(draft, { recursive: true, force: true });
   await mkdir(draft, { mode: 0o700 });
@@ -43,7 +46,10 @@ export async function readyCluster(
   return path;
 }
 
-/** PostgreSQL syncs only what it changes. Neither initdb nor an earlier release synced the rest. */
+/**
+ * PostgreSQL syncs only the files that it changes. initdb and earlier releases left the others unsynced, so this
+ * syncs them once.
+ */
 async function syncOnce(cluster: string): Promise<void> {
   const mark = join(cluster, "manager-synced");
   if (existsSync(mark)) return;

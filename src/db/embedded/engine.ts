@@ -23,6 +23,6 @@ export const startEngine = (options: PGliteOptions) =>
       ...PGlite.defaultStartParams.filter((parameter) => parameter !== "-F"),
       ...Object.entries(SETTINGS).flatMap(([name, value]) => ["-c", `${name}=${value}`]),
     ],
-    // PGlite swallows what ends a real server, as a full disk does, and then spins for ever.
+    // After an error that would end a real server, such as a full disk, PGlite loops for ever. So we stop it.
     onStderr: (line) => /^(PANIC|FATAL): /.test(line) && halt(line),
   });

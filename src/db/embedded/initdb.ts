@@ -3,14 +3,16 @@ import { MemoryFS, PGlite, type PGliteOptions } from "@electric-sql/pglite";
 import { NodeFS } from "@electric-sql/pglite/nodefs";
 import { startEngine } from "./engine.js";
 
-// A thread that makes a cluster in the directory `workerData`. Left to itself, PGlite takes over 600 MB for that.
+// A thread that creates a cluster in the directory `workerData`. PGlite would need over 600 MB for that. The two
+// changes below halve it. They rely on PGlite's internals, so package.json pins its exact version.
 
-// For a directory, it would build the cluster in memory and copy it through a tar file. What it takes for
-// memory it fills in place.
+// Given a directory, PGlite builds the cluster in memory and copies it through a tar file. Given a MemoryFS, it
+// builds in place. So it gets a MemoryFS that really writes to the directory.
 const directory = new NodeFS(workerData);
 const fs = Object.assign(new MemoryFS(), { init: directory.init.bind(directory), closeFs: async () => {} });
 
-// It also saves a helper's whole 128 MB heap, to restore it between steps. The helper has used a quarter of this by then.
+// PGlite also copies a helper's whole 128 MB heap, to restore it between steps. Only about 10 MB are in use by
+// then, so the copy is cut to 40 MB.
 const SAVED_BYTES = 40 * 1024 * 1024;
 const create = PGlite.create.bind(PGlite);
 Object.assign(PGlite, {

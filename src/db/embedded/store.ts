@@ -3,7 +3,7 @@ import { Worker } from "node:worker_threads";
 import { createSlots } from "../../core/slots.js";
 import { type Connection, kyselyOver, type Result, type Store, sharesOf, unavailable } from "../store.js";
 import { lockDirectory, readyCluster } from "./directory.js";
-import type { Answer, Question } from "./thread.js";
+import type { ThreadReply, ThreadRequest } from "./thread.js";
 
 export async function openEmbedded(dataDir: string): Promise<Store> {
   // Optimizing PostgreSQL's WebAssembly takes more memory than the database does.
@@ -11,7 +11,7 @@ export async function openEmbedded(dataDir: string): Promise<Store> {
   const unlock = await lockDirectory(dataDir);
   try {
     const path = await readyCluster(dataDir, async (draft) => {
-      // On a thread of its own, whose end gives back all that initdb used.
+      // initdb runs on a thread of its own, because ending the thread frees all the memory that it used.
       const thread = startThread("./initdb.js", draft);
       await thread.ready.finally(thread.end);
     });
@@ -24,7 +24,7 @@ export async function openEmbedded(dataDir: string): Promise<Store> {
   }
 }
 
-/** A thread that answers one question at a time, and first says that it is ready. */
+/** Starts a thread that sends one message when it is ready, and then answers one request at a time. */
 function startThread(file: string, path: string) {
   const worker = new Worker(new URL(file, import.meta.url), {
     workerData: path,
@@ -32,33 +32,33 @@ function startThread(file: string, path: string) {
     execArgv: [],
     resourceLimits: { maxYoungGenerationSizeMb: 4 },
   });
-  let asker: { resolve(result: Result): void; reject(error: unknown): void };
+  let pending: { resolve(result: Result): void; reject(error: unknown): void };
   let failure: Error | undefined;
 
   const failed = new Promise<Error>((resolve) => {
     function fail(cause: string) {
       failure ??= new Error(`The embedded store at ${path} has stopped: ${cause}`);
       resolve(failure);
-      asker.reject(failure);
+      pending.reject(failure);
     }
     worker.on("error", (error) => fail(error.message ?? JSON.stringify(error)));
-    worker.on("message", (answer: Answer) => {
+    worker.on("message", (answer: ThreadReply) => {
       if ("fatal" in answer) fail(answer.fatal);
-      else if ("error" in answer) asker.reject(Object.assign(new Error(), answer.error));
-      else asker.resolve(answer);
+      else if ("error" in answer) pending.reject(Object.assign(new Error(), answer.error));
+      else pending.resolve(answer);
     });
   });
   const answer = () =>
     new Promise<Result>((resolve, reject) => {
-      asker = { resolve, reject };
+      pending = { resolve, reject };
     });
 
   return {
     failed,
     ready: answer(),
-    async ask(question: Question): Promise<Result> {
+    async ask(request: ThreadRequest): Promise<Result> {
       if (failure) throw unavailable(failure);
-      worker.postMessage(question);
+      worker.postMessage(request);
       return answer().catch((error) => Promise.reject(error === failure ? unavailable(error) : error));
     },
     end: () => worker.terminate(),

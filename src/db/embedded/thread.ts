@@ -8,15 +8,18 @@ import { halt, startEngine } from "./engine.js";
 
 // The thread that runs the cluster in the directory `workerData`.
 
-export type Question = { sql: string; parameters: unknown[] } | "close";
+export type ThreadRequest = { sql: string; parameters: unknown[] } | "close";
 
-export type Answer =
+export type ThreadReply =
   Result | { error: { message: string; code?: string; constraint?: string } } | { fatal: string };
 
 /** The part of Emscripten's Node file system that PostgreSQL's fsync reaches. */
 type Emscripten = { NODEFS: { stream_ops: { fsync?(stream: { nfd: number }): number } } };
 
-/** PGlite's file system, which has no fsync, with one. */
+/**
+ * PGlite's file system has no fsync. This adds one, through Emscripten's internals, which is why PGlite's version
+ * is pinned.
+ */
 class SyncingFS extends NodeFS {
   override async init(...args: Parameters<NodeFS["init"]>) {
     const { emscriptenOpts } = await super.init(...args);
@@ -25,7 +28,8 @@ class SyncingFS extends NodeFS {
         try {
           fsyncSync(nfd);
         } catch (error) {
-          // EINVAL is a directory on a system that cannot sync one. After any other, the kernel may have dropped the data.
+          // EINVAL only means that this system cannot sync a directory. After any other error, the kernel may have
+          // dropped the data.
           if ((error as NodeJS.ErrnoException).code !== "EINVAL") halt(messageOf(error));
         }
         return 0;
@@ -39,10 +43,10 @@ const DISK_FULL = "53100";
 
 const pglite = await startEngine({ fs: new SyncingFS(workerData), parsers: { [TIMESTAMPTZ]: readTime } });
 
-async function answer(question: Question): Promise<Answer> {
+async function answer(request: ThreadRequest): Promise<ThreadReply> {
   try {
-    if (question === "close") return await pglite.close().then(() => ({ rows: [] }));
-    const { sql, parameters } = question;
+    if (request === "close") return await pglite.close().then(() => ({ rows: [] }));
+    const { sql, parameters } = request;
     const result =
       parameters.length > 0 ? await pglite.query(sql, parameters) : (await pglite.exec(sql)).at(-1);
     return { rows: result?.rows ?? [] };
@@ -53,5 +57,5 @@ async function answer(question: Question): Promise<Answer> {
   }
 }
 
-parentPort?.on("message", async (question: Question) => parentPort?.postMessage(await answer(question)));
+parentPort?.on("message", async (request: ThreadRequest) => parentPort?.postMessage(await answer(request)));
 parentPort?.postMessage({ rows: [] });

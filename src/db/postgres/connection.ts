@@ -9,13 +9,16 @@ export interface Limits {
   idleMs: number;
 }
 
-/** What pg keeps of a connection, and leaves out of its types. */
+/**
+ * pg documents neither `processID` nor `secretKey`, but has no other way to cancel a statement. Its version is
+ * pinned for that.
+ */
 type Client = pg.PoolClient & pg.Client & { processID: number; secretKey: number };
 
 /**
- * A connection on which nothing depends on the database's defaults. PgBouncer keeps no session, so each
- * transaction sets its own, and a lone write gets a transaction. These statements are pipelined with
- * the next, and cost no round trip.
+ * A connection on which nothing depends on the database's defaults. PgBouncer does not keep a session's settings,
+ * so each transaction makes its own, and a write outside a transaction is wrapped in one. These statements are
+ * pipelined with the next, and cost no round trip.
  */
 export async function connect(pool: pg.Pool, { statementMs, idleMs }: Limits): Promise<Connection> {
   const client = (await pool.connect().catch((error) => Promise.reject(unavailable(error)))) as Client;
@@ -54,7 +57,7 @@ export async function connect(pool: pg.Pool, { statementMs, idleMs }: Limits): P
 
   return {
     async query(sql, parameters) {
-      // Spares a rollback its own time-out: closing the connection rolls back as well.
+      // A rollback on a broken connection would wait for another time-out. Closing the connection rolls back anyway.
       if (broken) throw broken;
       if (sql === "begin" || sql.startsWith("start transaction")) {
         begun = begin(sql);
@@ -79,7 +82,7 @@ export async function connect(pool: pg.Pool, { statementMs, idleMs }: Limits): P
 
 const CANCEL_REQUEST = 80_877_102;
 
-/** PostgreSQL runs a statement on after its client has left, unless told on another connection to stop. */
+/** PostgreSQL keeps running a statement after its client has left. Only a request on a second connection stops it. */
 function cancel({ host, port, processID, secretKey }: Client): Promise<void> {
   const request = Buffer.alloc(16);
   for (const [index, word] of [16, CANCEL_REQUEST, processID, secretKey].entries())

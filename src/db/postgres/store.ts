@@ -4,7 +4,10 @@ import { kyselyOver, type Store, sharesOf } from "../store.js";
 import { readTime, TIMESTAMPTZ } from "../times.js";
 import { connect, type Limits } from "./connection.js";
 
-/** The settings that decide how values are written out. PgBouncer tracks these four, and no others. */
+/**
+ * The settings that decide how values are formatted. They can be set once, because PgBouncer keeps just these 4 for
+ * a session.
+ */
 const SESSION =
   "set datestyle = 'ISO, MDY'; set timezone = 'UTC'; set client_encoding = 'UTF8'; set standard_conforming_strings = on";
 
@@ -46,7 +49,8 @@ function createPool(connectionString: string, max: number, limits: Limits) {
     keepAlive: true,
     keepAliveInitialDelayMillis: 10_000,
     onConnect(client) {
-      // A lost connection also fails its query, and is handled there. With no listener, this event would end the process.
+      // A lost connection also fails its query, and is handled there. With no listener, this event would end the
+      // process.
       client.on("error", () => {});
       const query = { text: SESSION, query_timeout: connectionTimeoutMillis };
       return client.query(query);

@@ -4,7 +4,7 @@ import { domainToASCII } from "node:url";
 import ipaddr from "ipaddr.js";
 import { invalid } from "../../core/errors.js";
 
-type Network = ReturnType<typeof ipaddr.parseCIDR>;
+type Network = [base: ipaddr.IPv4 | ipaddr.IPv6, bits: number];
 
 /** What callbacks may reach although it is not public. */
 export interface AllowList {
@@ -38,7 +38,7 @@ export function permits(allow: AllowList, address: string): boolean {
   return isPublic || allow.networks.some(within);
 }
 
-/** Refuses whatever the URL alone shows to be wrong. Names are judged when they are dialled. */
+/** Refuses whatever the URL alone shows to be wrong. A host name is checked later, each time it is resolved. */
 export function checkCallbackUrl(allow: AllowList, text: string): URL {
   // The URL parser would drop tabs and newlines, and supply missing slashes.
   if (!/^https?:\/\/[^\s\p{Cc}]+$/iu.test(text) || !URL.canParse(text)) {
@@ -59,7 +59,10 @@ export function checkCallbackUrl(allow: AllowList, text: string): URL {
   return url;
 }
 
-/** A resolver for sockets that passes on only permitted addresses, so that the one judged is the one dialled. */
+/**
+ * A resolver that returns only permitted addresses. The socket uses its answer, so DNS cannot change between check
+ * and connection.
+ */
 export const guardedLookup =
   (allow: AllowList): LookupFunction =>
   (name, options, callback) =>

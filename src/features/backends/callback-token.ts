@@ -2,14 +2,17 @@ import { invalid } from "../../core/errors.js";
 import { sealToken, type Vault } from "../../core/vault.js";
 
 /** A request's `callbackToken` as a column value: null to clear it, undefined to leave it. */
-export function storedToken(vault: Vault, token: string | undefined): string | null | undefined {
+export function storedCallbackToken(vault: Vault, token: string | undefined): string | null | undefined {
   if (!token) return token === undefined ? undefined : null;
   if (!/^[!-~]+$/.test(token))
     throw invalid('callbackToken must be printable ASCII without spaces, and without "Bearer"');
   return sealToken(vault, token);
 }
 
-/** A token does not follow its backend to another origin, or changing the URL would be a way to read it. */
+/**
+ * The callback token after a change. It is dropped when the URL moves to another origin: otherwise anyone who may
+ * change the URL could read it.
+ */
 export function tokenAfter(
   before: { callbackUrl: string; callbackToken: string | null },
   {

@@ -16,7 +16,7 @@ export const toBackend = (row: Selectable<Tables["backends"]>) =>
     hasCallbackToken: row.callbackToken !== null,
   });
 
-/** A machine user sees its own backends, and an operator those in reach. */
+/** A machine user sees its own backends. An operator sees those of the tenants that it may act in. */
 export const visibleTo = (caller: Caller) =>
   caller?.type === "machine_user" ? equalsIfGiven("machineUserId", caller.id) : tenantFilter(caller);
 

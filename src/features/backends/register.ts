@@ -11,8 +11,9 @@ type Details = Record<"name" | "callbackUrl" | "description" | "secret", string>
   callbackToken?: string | null;
 };
 
-/** Registering undoes a 410, but not an operator's decision. */
-const lasting = (reason: "gone" | "operator" | null | undefined) => (reason === "operator" ? reason : null);
+/** Registering again enables a backend that a 410 disabled, but not one that an operator disabled. */
+const reasonAfterRegistering = (reason: "gone" | "operator" | null | undefined) =>
+  reason === "operator" ? reason : null;
 
 export async function register(trx: Db, machine: Machine, details: Details) {
   await lock(trx, `backends:${machine.id}`);
@@ -26,7 +27,7 @@ export async function register(trx: Db, machine: Machine, details: Details) {
     callbackUrl: details.callbackUrl,
     description: details.description,
     callbackToken: tokenAfter(before, details),
-    disabledReason: lasting(before.disabledReason),
+    disabledReason: reasonAfterRegistering(before.disabledReason),
   };
   const fields = (Object.keys(changes) as (keyof typeof changes)[]).filter(
     (key) => changes[key] !== before[key],
@@ -51,7 +52,7 @@ async function insert(trx: Db, machine: Machine, details: Details) {
       id: departed?.id ?? uuid(),
       tenantId: machine.tenantId,
       machineUserId: machine.id,
-      disabledReason: lasting(departed?.disabledReason),
+      disabledReason: reasonAfterRegistering(departed?.disabledReason),
       ...details,
     })
     .returningAll()

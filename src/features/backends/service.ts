@@ -10,7 +10,7 @@ import { fromRow } from "../../db/rows.js";
 import { audit } from "../audit/record.js";
 import { getTenant } from "../tenants/queries.js";
 import { type AllowList, checkCallbackUrl } from "./address-guard.js";
-import { storedToken, tokenAfter } from "./callback-token.js";
+import { storedCallbackToken, tokenAfter } from "./callback-token.js";
 import { backendsOf, deleteBackend, getBackend, missing, toBackend, visibleTo } from "./queries.js";
 import { deregister, register } from "./register.js";
 
@@ -25,7 +25,7 @@ export function backendService({ vault, allow }: { vault: Vault; allow: AllowLis
         callbackUrl,
         description,
         secret,
-        callbackToken: storedToken(vault, request.callbackToken),
+        callbackToken: storedCallbackToken(vault, request.callbackToken),
       };
       const { backend, existed } = await call.db
         .transaction()
@@ -89,7 +89,7 @@ export function backendService({ vault, allow }: { vault: Vault; allow: AllowLis
       const fields = changedFields(request);
       if (fields.length === 0) return { backend: toBackend(await getBackend(db, caller, id)) };
       if (callbackUrl) checkCallbackUrl(allow, callbackUrl);
-      const callbackToken = storedToken(vault, request.callbackToken);
+      const callbackToken = storedCallbackToken(vault, request.callbackToken);
       return db.transaction().execute(async (trx) => {
         const before = await backendsOf(trx, caller)
           .where("id", "=", id)

@@ -14,8 +14,8 @@ function socketPath(dataDir: string): string {
 }
 
 /**
- * Only the server can open a live embedded store, so it writes a backup to whoever connects to a
- * socket in the data directory: the same people who could copy the files. Returns what stops it.
+ * Only the server can open a live embedded store, so it offers backups on a socket in the data directory. Whoever
+ * can connect to that could copy the files anyway. Returns the function that stops it.
  */
 export async function serveBackups(db: Db, dataDir: string, log: Logger): Promise<() => Promise<void>> {
   const server = createServer((socket) => {

@@ -59,7 +59,10 @@ export function createRateLimiter(
   const windows = new LRUCache<string, WindowState>({ max: 50_000 });
   const debts = new Map<string, { permits: number; reset: number; state: WindowState }>();
 
-  /** Decides for each waiter right here. One that came back for its permit later could find it gone, again and again. */
+  /**
+   * Decides for each waiter right here. One that came back for its permit later could find it gone, again and
+   * again.
+   */
   async function refill(waiters: Waiter[]): Promise<void> {
     const sentAt = clock.leaseTime();
     const batch = [...groupBy(waiters, ({ id }) => id)].flatMap(([id, group]) => {

@@ -2,7 +2,7 @@ import type { GetIdentityRequest } from "../../../gen/manager/v1/auth_pb.js";
 import type { Machine } from "../../auth/caller.js";
 import { isUuid } from "../../core/ids.js";
 import { nameKey } from "../../core/name-key.js";
-import { hasNamesake } from "../../db/names.js";
+import { isNameTaken } from "../../db/names.js";
 import type { Db } from "../../db/tables.js";
 /** The message for each requirement that a caller can fail. */
 export const UNMET = {
@@ -26,7 +26,7 @@ export async function unmetRequirement(
     if (isUuid(required) || nameKey(required) !== nameKey(tenantName)) return "wrong_tenant";
     // The name is spelt in another case. An earlier release may have stored a second tenant that it fits as well.
     if (!tenantHasNamesake.has(machine))
-      tenantHasNamesake.set(machine, await hasNamesake(db, "tenants", { id: tenantId, name: tenantName }));
+      tenantHasNamesake.set(machine, await isNameTaken(db, "tenants", { id: tenantId, name: tenantName }));
     if (tenantHasNamesake.get(machine)) return "wrong_tenant";
   }
   return request.scope.every((each) => scopes.includes(each)) ? undefined : "missing_scope";

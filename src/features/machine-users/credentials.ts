@@ -15,7 +15,7 @@ import { audit } from "../audit/record.js";
 import { announceImport, beginImport, holdersOf, rememberRevoked } from "./imported-key.js";
 import type { Secret } from "./secrets.js";
 
-/** A wrong guess costs one bcrypt run for each. */
+/** A wrong guess costs a bcrypt run for each of a machine user's passwords, so their number is limited. */
 const MAX_PASSWORDS = 5;
 
 type Owner = Pick<Selectable<Tables["machineUsers"]>, "username" | "tenantId" | "expiresAt">;
@@ -72,7 +72,7 @@ export async function deleteCredential(trx: Db, revoke: Revoke, caller: Caller, 
   revoke(id);
 }
 
-/** Ends a machine user's tokens after a grace, and returns when that is. */
+/** Makes a machine user's tokens expire after a grace period. Returns the time at which they do. */
 export async function endTokens(trx: Db, machineUserId: string, graceMs: number): Promise<Date> {
   const end = fromNow(graceMs);
   await trx
@@ -107,7 +107,10 @@ export async function passwordsElsewhere(
   return new Set(rows.map(({ usernameKey }) => usernameKey));
 }
 
-/** Run after a machine user gains a password or a new username. A password cannot say which tenant it is for. */
+/**
+ * Run this after a machine user gains a password or a new username. A password does not name its tenant, so only
+ * one tenant may have passwords for a username.
+ */
 export async function checkPasswords(trx: Db, machineUserId: string): Promise<void> {
   await lock(trx, "passwords");
   const own = await livePasswords(trx).where("u.id", "=", machineUserId).execute();

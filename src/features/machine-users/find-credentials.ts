@@ -7,7 +7,10 @@ import { fetchPage } from "../../db/page.js";
 import type { Db } from "../../db/tables.js";
 import { toCredential } from "./credentials.js";
 
-/** Up to this many that expire in a period are found by the indexes on expiry. More are dense enough to meet in id order. */
+/**
+ * If at most this many credentials expire in the period, the indexes on expiry find them. If more do, a scan in id
+ * order fills a page sooner.
+ */
 const FEW = 5000;
 
 export async function findCredentials(db: Db, caller: Caller, request: FindCredentialsRequest) {

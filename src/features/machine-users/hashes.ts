@@ -46,7 +46,7 @@ export function isBcryptHash(text: string, what: string): boolean {
       ? "its $ signs are doubled, as in a Compose file"
       : "it has quotes, escapes, spaces or a username with it";
     throw invalid(
-      `${what} is a bcrypt hash that was spoilt in copying: ${cause}. Send its 60 characters alone`,
+      `${what} is a bcrypt hash that was damaged in copying: ${cause}. Send its 60 characters alone`,
     );
   }
   const scheme = hashSchemeOf(text);
@@ -69,7 +69,7 @@ export const looksLikeDigest = (text: string) => BARE_DIGEST.test(text);
 const EXPANDED = /^[aby][0-4][./][./A-Za-z0-9]{15,52}$/;
 
 /** A warning about text that may be a hash, but may as well be a random password. */
-export function doubtAbout(text: string): string | undefined {
+export function hashWarning(text: string): string | undefined {
   const stored = "It was stored as a password, so whoever sends this very text is admitted";
   if (EXPANDED.test(text))
     return `hashedKey looks like a bcrypt hash whose $ signs a shell expanded. ${stored}`;

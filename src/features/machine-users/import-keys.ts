@@ -38,7 +38,10 @@ export function readKey({ username, name, importedKey, scopes, expiresAt, enable
 
 type User = Key["user"] & { id: string; tenantId: string };
 
-/** Why a key that is not stored yet cannot go to a machine user. Other scopes would change what it may do. */
+/**
+ * Why a new key cannot be given to an existing machine user, if it cannot. The key would get that user's scopes in
+ * place of its own.
+ */
 export const scopeConflict = (own: string[], wanted: string[]) =>
   wanted.length > 0 && `${own.toSorted()}` !== `${wanted.toSorted()}`
     ? "its scopes differ from its machine user's. Give it a username of its own"
@@ -47,7 +50,7 @@ export const scopeConflict = (own: string[], wanted: string[]) =>
 /** Sorts keys into those that are stored already, those that were revoked, and the rows to add. */
 async function plan(db: Db, tenantId: string, keys: Key[]) {
   const hashes = keys.map(({ credential }) => credential.tokenHash);
-  // In this order, a key that is being revoked just now shows in one or the other.
+  // The order matters: a key that is revoked between the two reads is then found by at least one of them.
   const holders = await holdersOf(db, hashes);
   const onceRevoked = await revokedAmong(db, hashes);
   const existing = await db

@@ -24,7 +24,7 @@ export function storedKey({ plain, sha256 }: Pick<ImportedKey, "plain" | "sha256
   }
   if (plain.startsWith(OPERATOR_PREFIX)) throw invalid("importedKey.plain is a personal access token");
   if (/\p{Cc}/u.test(plain)) throw invalid("importedKey.plain cannot hold control characters");
-  // What is shown leaves at least the shortest key's length unknown.
+  // The prefix that lists show always leaves at least 20 characters of the key unknown.
   const tokenPrefix = characters.slice(0, Math.min(8, characters.length - MIN_KEY_LENGTH)).join("");
   return { tokenHash: hashToken(plain), tokenPrefix: tokenPrefix || null };
 }

@@ -35,7 +35,7 @@ export const machineUsersOf = (db: Db, caller: Caller) =>
 export const toMachineUser = (row: Awaited<ReturnType<typeof getMachineUser>>) =>
   fromRow(MachineUserSchema, { ...row, rateLimit: rateLimitOf(row) ?? null });
 
-/** Part of a name or username, in any case. The first branch spares most rows the call of `name_key`. */
+/** Matches part of a name or username, ignoring case. For an ASCII name it avoids the slow function `name_key`. */
 export const matching = (search: string) =>
   sql<SqlBool>`(strpos(username_key, ${usernameKey(search)}) > 0 or strpos(
     case when octet_length(name) = length(name) then lower(name collate "C") else name_key(name) end,

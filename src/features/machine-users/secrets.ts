@@ -2,13 +2,13 @@ import type { ImportedKey } from "../../../gen/manager/v1/machine_user_pb.js";
 import { Access } from "../../../gen/manager/v1/options_pb.js";
 import { asOperator, type Caller } from "../../auth/caller.js";
 import type { Bcrypt } from "../../auth/passwords/bcrypt.js";
+import { MAX_PASSWORD_BYTES } from "../../auth/passwords/bcrypt.js";
 import { authorize } from "../../auth/policy.js";
 import { generateToken, looksLikeToken, MACHINE_PREFIX, storedToken } from "../../auth/tokens.js";
-import { MAX_PASSWORD_BYTES } from "../../auth/verifiers/password.js";
 import { invalid } from "../../core/errors.js";
 import { isStorable } from "../../core/text.js";
 import { DIGEST_WARNING } from "./damaged-values.js";
-import { doubtAbout, isBcryptHash, looksLikeDigest } from "./hashes.js";
+import { hashWarning, isBcryptHash, looksLikeDigest } from "./hashes.js";
 import { storedKey } from "./imported-key.js";
 
 const GENERATE = "__GENERATE_TOKEN__";
@@ -33,7 +33,7 @@ export async function readSecret(
   bcrypt: Bcrypt,
 ): Promise<Secret> {
   if (importedKey) {
-    // A conflict would tell anyone else that another tenant holds the key.
+    // Only an admin of all tenants may import, because a conflict reveals that another tenant holds the key.
     authorize(asOperator(caller), Access.INSTANCE_ADMIN);
     if (hashedKey !== "" || password !== undefined)
       throw invalid("Send importedKey without hashedKey or password");
@@ -50,7 +50,7 @@ export async function readSecret(
   if (isBcryptHash(trimmed, "hashedKey")) return { stored: { passwordHash: trimmed }, shown: {} };
   checkPassword(hashedKey, "hashedKey");
   if (NEAR_GENERATE.test(trimmed)) throw invalid(`hashedKey must be exactly ${GENERATE} to generate a token`);
-  return { stored: { passwordHash: await bcrypt.hash(hashedKey) }, shown: { warning: doubtAbout(trimmed) } };
+  return { stored: { passwordHash: await bcrypt.hash(hashedKey) }, shown: { warning: hashWarning(trimmed) } };
 }
 
 function checkPassword(password: string, field: string): void {

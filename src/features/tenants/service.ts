@@ -47,7 +47,7 @@ export const tenantService = ({ auth: { lease } }: { auth: Authenticator }) =>
       }),
 
     async deleteTenant({ id, force }, { caller, db, bulk }) {
-      // On the ordinary pool first, which gives up on a dead link in time.
+      // The bulk pool has no time-out, so a query on the ordinary pool first shows that the database answers.
       await tenantsOf(db, caller).where("id", "=", id).execute();
       return lease.revoking(bulk, async (trx, revoke) => {
         const { name } = await lockTenant(trx, caller, id);

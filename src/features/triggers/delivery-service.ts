@@ -39,8 +39,8 @@ const ownedBy = ({ id, tenantId }: { id: string; tenantId: string }) =>
     union all select id from departed_backends where machine_user_id = ${id}))`;
 
 /**
- * Each delivery's execution, looked up by its key. After an outage the statistics still say that nothing has
- * failed, and left to itself PostgreSQL would read all failed deliveries once for each execution.
+ * Forces PostgreSQL to look up each delivery's execution by its key. After an outage its statistics still say that
+ * nothing has failed, and it would choose to read all failed deliveries once for each execution.
  */
 const ITS_EXECUTION = sql<ExecutionRow>`lateral (select * from executions where id = d.execution_id offset 0)`;
 

@@ -12,11 +12,11 @@ import { toDelivery, toExecution, withDeliveries } from "./history.js";
 import { payloadText } from "./payload.js";
 import { getTrigger, lockTrigger } from "./queries.js";
 
-type Order = Firing & { actor: Pick<Operator, "id" | "name"> };
+type ManualFiring = Firing & { actor: Pick<Operator, "id" | "name"> };
 
-/** Fires on demand. Calls that arrive together share one statement, and so one wait for the disk. */
+/** Fires on demand. Calls that arrive fireInBatch share one statement, and so one wait for the disk. */
 export function createFireNow(sharedDb: Db, onQueued: () => void) {
-  const together = batched((orders: Order[]) => place(sharedDb, orders, false), {
+  const fireInBatch = batched((orders: ManualFiring[]) => recordFirings(sharedDb, orders, false), {
     maxSize: 64,
     gatherMs: 2,
     tenantOf: ({ onlyTenantId, triggerId }) => onlyTenantId ?? triggerId,
@@ -27,7 +27,7 @@ export function createFireNow(sharedDb: Db, onQueued: () => void) {
     { id, payload, idempotencyKey }: FireTriggerRequest,
   ): Promise<Execution> => {
     const operator = asOperator(caller);
-    const order: Order = {
+    const order: ManualFiring = {
       id: uuid(),
       triggerId: id,
       source: "manual",
@@ -37,21 +37,24 @@ export function createFireNow(sharedDb: Db, onQueued: () => void) {
       onlyTenantId: operator.tenantId,
       actor: { id: operator.id, name: operator.name },
     };
-    const row = (await together(order)).get(order.id);
+    const row = (await fireInBatch(order)).get(order.id);
     const execution = row ? asFired(row) : await fireAlone(db, caller, order);
     onQueued();
     return execution;
   };
 }
 
-/** For an order that did not fire with the others: its trigger must be locked first, it is a repeat, or it must be refused. */
-async function fireAlone(db: Db, caller: Caller, order: Order): Promise<Execution> {
+/**
+ * For an order that did not fire with the others: its trigger must be locked first, it is a repeat, or it must be
+ * refused.
+ */
+async function fireAlone(db: Db, caller: Caller, order: ManualFiring): Promise<Execution> {
   const { enabled } = await getTrigger(db, caller, order.triggerId);
   let earlier = await firedBefore(db, order);
   if (!earlier && enabled) {
     const row = await db.transaction().execute(async (trx) => {
       await lockTrigger(trx, caller, order.triggerId);
-      return (await place(trx, [order], true)).get(order.id);
+      return (await recordFirings(trx, [order], true)).get(order.id);
     });
     if (row) return asFired(row);
     earlier = await firedBefore(db, order);
@@ -62,7 +65,7 @@ async function fireAlone(db: Db, caller: Caller, order: Order): Promise<Executio
   return (await withDeliveries(db, [earlier]))[0] as Execution;
 }
 
-const firedBefore = (db: Db, { triggerId, idempotencyKey }: Order) =>
+const firedBefore = (db: Db, { triggerId, idempotencyKey }: ManualFiring) =>
   idempotencyKey &&
   db
     .selectFrom("executions")
@@ -73,8 +76,15 @@ const firedBefore = (db: Db, { triggerId, idempotencyKey }: Order) =>
 
 type Fired = ExecutionRow & { queued: [backendId: string, backendName: string, id: string][] | null };
 
-/** The audit event shares its execution's id, and the statement, which spares a transaction's round trips. */
-async function place(db: Db, orders: Order[], areLocked: boolean): Promise<Map<string, Fired>> {
+/**
+ * Records the executions and their audit events in one statement, which needs no transaction. An event has its
+ * execution's id.
+ */
+async function recordFirings(
+  db: Db,
+  orders: ManualFiring[],
+  areLocked: boolean,
+): Promise<Map<string, Fired>> {
   const actors = JSON.stringify(Object.fromEntries(orders.map(({ id, actor }) => [id, actor])));
   const { rows } = await sql<Fired>`${firing(orders, { areLocked })}, audited as (
       insert into audit_events

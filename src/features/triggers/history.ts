@@ -25,7 +25,7 @@ export const OF_EXECUTION = [
 type DeliveryRow = Selectable<Tables["deliveries"]>;
 type OfExecution = Pick<ExecutionRow, "triggerId" | "triggerName" | "tenantId" | "runKey" | "scheduledAt">;
 
-/** Written out, since one reply may hold thousands. */
+/** Built field by field, which is faster than `fromRow`. One reply may hold thousands of deliveries. */
 export const toDelivery = (
   row: Omit<DeliveryRow, "attemptCount" | "takenUntil">,
   of: OfExecution,

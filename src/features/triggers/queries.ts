@@ -18,7 +18,10 @@ export const getTrigger = (db: Db, caller: Caller, id: string) =>
 export const lockTrigger = (trx: Db, caller: Caller, id: string) =>
   triggersOf(trx, caller).where("id", "=", id).forNoKeyUpdate().executeTakeFirstOrThrow(missing);
 
-/** Those in `kept` are the trigger's already, and may be away at the moment. */
+/**
+ * Checks that the tenant has these backends. Those in `kept` are already the trigger's, and may have deregistered
+ * for now.
+ */
 export async function checkBackendIds(
   db: Db,
   tenantId: string,

@@ -23,7 +23,7 @@ interface Pattern {
 
 const patterns = new LRUCache<string, Pattern>({ max: 5000, memoMethod: parse });
 
-/** Croner matches fields alone. What happens when the clocks change is for `nextRun` to say. */
+/** Croner is used only to match the fields. `nextRun` handles time zones and the days when the clocks change. */
 function parse(cron: string): Pattern {
   const fields = (WORDS.get(cron.toLowerCase()) ?? cron).split(/\s+/);
   // Croner would also take a date, as a single run, and a seventh field for the year.
@@ -33,7 +33,7 @@ function parse(cron: string): Pattern {
     );
   }
   const [day = "", , weekday = ""] = fields.slice(-3);
-  // As in Vixie cron, either of the two day fields will do only if neither begins with a star.
+  // As in Vixie cron: if either day field begins with a star, both must match. Otherwise one is enough.
   const domAndDow = day.startsWith("*") || weekday.startsWith("*");
   try {
     const matcher = new Cron(fields.join(" "), { utcOffset: 0, sloppyRanges: true, domAndDow });
@@ -55,7 +55,10 @@ export function nextRun({ cron, timeZone }: { cron: string; timeZone: string }, 
   if (cron === "") return null;
   const pattern = patterns.memo(cron);
 
-  /** The latest time that the clock has shown, which after it was put back is not the present one. */
+  /**
+   * The latest time that the wall clock has shown. Just after the clocks are put back, that is later than what it
+   * shows now.
+   */
   function highestReading(time: number): number {
     const change = changeBetween(offset, time - DAY, time + SECOND);
     const beforeChange = change === undefined ? time : change - SECOND;
@@ -67,7 +70,8 @@ export function nextRun({ cron, timeZone }: { cron: string; timeZone: string }, 
     const wall = pattern.after(pattern.isFixed ? highestReading(from) : from + offset(first));
     if (wall === undefined) throw invalid("cron never fires: there is no such date");
     const run = Math.max(first, wall - offset(first));
-    // That holds if the clocks do not change before it. Only the days next to a run can matter.
+    // `run` is right unless the clocks change before it. Only a change within 2 days of `from` or of the run can
+    // matter.
     const horizon = Math.min(run, from + 2 * DAY);
     const change = changeBetween(offset, first, horizon);
     if (change === undefined && horizon === run) return new Date(run);

@@ -30,7 +30,7 @@ export function startScheduler({ db, onQueued, log }: { db: Db; onQueued(): void
   }
 
   async function fireSet(trx: Db, triggers: Due[]): Promise<void> {
-    // Counting from now makes one catch-up run of any number of missed ones.
+    // The next run is counted from now, so any number of missed runs become one catch-up run.
     const now = new Date();
     const nextRuns = new Map<string, Date | null>();
     const good: Due[] = [];

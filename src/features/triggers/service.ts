@@ -119,7 +119,7 @@ export const triggerService = () =>
     },
 
     async deleteTrigger({ id }, { caller, db, bulk }) {
-      // On the ordinary pool first, which gives up on a dead link in time. A long history takes the other.
+      // The bulk pool has no time-out, so a query on the ordinary pool first shows that the database answers.
       await getTrigger(db, caller, id);
       return bulk.transaction().execute(async (trx) => {
         const resource = await lockTrigger(trx, caller, id);

@@ -31,7 +31,7 @@ function load(timeZone: string): Offset {
   throw invalid("timeZone must be an IANA time zone, such as Europe/Paris or UTC");
 }
 
-/** The second at which the clocks change between two that are at most a few days apart, if they do. */
+/** The second at which the clocks change, if they do between two times. The times must be at most a few days apart. */
 export function changeBetween(offset: Offset, from: number, to: number): number | undefined {
   const before = offset(from);
   if (offset(to) === before) return undefined;
@@ -59,7 +59,10 @@ const SUGGESTIONS: Record<string, string> = {
 /** IANA's own names of three letters, and the abbreviations that Node reads as everyone does. */
 const UNAMBIGUOUS = /^(CET|EET|EST|GMT|HST|MET|MST|PRC|ROC|ROK|UCT|UTC|WET|AET|CAT|EAT|JST)$/;
 
-/** For a zone that is being chosen. Node takes BST for Dhaka; a trigger that was stored so keeps its times. */
+/**
+ * Refuses ambiguous abbreviations: Node reads BST as Dhaka's time, not London's. A stored trigger is not checked,
+ * and keeps its times.
+ */
 export function checkZoneName(timeZone: string): void {
   const name = timeZone.toUpperCase();
   if (/^[A-Z]{3}$/.test(name) && !UNAMBIGUOUS.test(name)) {

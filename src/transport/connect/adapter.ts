@@ -84,7 +84,7 @@ async function serve(handler: UniversalHandler, exchange: Exchange): Promise<voi
   const served: Served = { exchange };
   const { request, nodeResponse } = universalRequest(served);
   const { framed, json } = formatOf(exchange.request);
-  // The library's timer would overflow.
+  // A deadline this far off would overflow the library's timer.
   if (timeoutOf(exchange.request, framed) === Number.POSITIVE_INFINITY)
     request.header.delete(framed ? "grpc-timeout" : "connect-timeout-ms");
   const isUnary = handler.method.methodKind === "unary";

@@ -4,8 +4,9 @@ import type { Json } from "../../api/decode-json.js";
 import { emptyMessage, fieldsOf } from "../../api/fields.js";
 
 /**
- * A request from protobuf's wire format. Checks send only flags and short ASCII, whose tags and lengths are
- * one byte each, and those are read directly. The rest go to protobuf-es.
+ * A request from protobuf's wire format. Checks send only flags and short ASCII text, whose tags and lengths take 1
+ * byte each, and those are read directly. Anything else goes to protobuf-es. `encode-binary.ts` says what this
+ * saves.
  */
 export const decodeBinary = (schema: DescMessage, bytes: Buffer): Message =>
   (isAscii(bytes) && decodeShort(schema, bytes.toString("latin1"))) ||

@@ -5,8 +5,10 @@ import { fieldsOf } from "../../api/fields.js";
 const SHORT_ASCII = /^[ -~]{0,127}$/;
 
 /**
- * A reply in protobuf's wire format. Replies to checks hold only flags, small numbers and short ASCII, whose
- * tags and lengths are one byte each, and writing those directly saves a fifth of the call. The rest go to protobuf-es.
+ * A reply in protobuf's wire format. Replies to checks hold only flags, small numbers and short ASCII, whose tags
+ * and lengths take 1 byte each, and those are written directly. Anything else goes to protobuf-es. With protobuf-es
+ * for all requests and replies, the same processor time serves about 10% fewer gRPC checks and 20% fewer Connect
+ * checks.
  */
 export function encodeBinary(schema: DescMessage, reply: Json): Uint8Array | string {
   let bytes = "";

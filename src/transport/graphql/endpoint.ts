@@ -12,7 +12,7 @@ import { readBody } from "../http/body.js";
 import { type Endpoint, type Exchange, send, sendJson } from "../http/exchange.js";
 import { formatError } from "./errors.js";
 import { createBudget, parseWithinLimits } from "./limits.js";
-import { isHashAlone, SEND_THE_TEXT } from "./persisted.js";
+import { hasOnlyQueryHash, SEND_THE_TEXT } from "./persisted.js";
 import { buildSchema, type Context } from "./schema.js";
 
 export function graphqlEndpoint(routes: Route[], calls: CallPath): Endpoint {
@@ -37,7 +37,7 @@ export function graphqlEndpoint(routes: Route[], calls: CallPath): Endpoint {
     parse: (source) => parseWithinLimits(String(source)),
     formatError,
     onOperation(_request, _args, result) {
-      // A spent budget fails every field that is left, and the first few say it all.
+      // When the budget is spent, every remaining field fails with the same error. The first 100 are enough.
       return { ...result, ...(result.errors && { errors: result.errors.slice(0, 100) }) };
     },
   });
@@ -48,7 +48,7 @@ export function graphqlEndpoint(routes: Route[], calls: CallPath): Endpoint {
     if (method !== "GET" && method !== "POST") throw methodNotAllowed(["GET", "POST"]);
     await calls.authenticate(exchange, "graphql");
     const body = method === "POST" ? parseJsonObject(await readBody(request, MAX_BODY_BYTES)) : null;
-    if (isHashAlone(body ?? Object.fromEntries(new URLSearchParams(query))))
+    if (hasOnlyQueryHash(body ?? Object.fromEntries(new URLSearchParams(query))))
       return sendJson(exchange, 200, SEND_THE_TEXT);
 
     const [text, { status, headers: replyHeaders }] = await handle({

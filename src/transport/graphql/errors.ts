@@ -1,5 +1,6 @@
 import { GraphQLError } from "graphql";
 import { ApiError } from "../../core/errors.js";
+import { redactTokens } from "../../core/redact.js";
 
 /** Gives an error its `extensions.code`. One without a path arose before any resolver ran. */
 export function formatError(error: Readonly<Error>): GraphQLError {
@@ -17,12 +18,11 @@ export function formatError(error: Readonly<Error>): GraphQLError {
 
 /** graphql-js quotes the values that it rejects, and a value may be a password. */
 const withoutValues = (message: string) =>
-  message
+  redactTokens(message)
     .replace(
       / got invalid value .*?( at "[\w.[\]]+")?; (?=(Field "|Expected |\w+ cannot represent ))/s,
       " is invalid$1: ",
     )
     .replace(/(cannot represent [^:]*?):.*/s, "$1.")
     .replace(/^(Expected value of type "[^"]*"), found .*/s, "$1.")
-    .replace(/^(Syntax Error: .*?(String|Int|Float)) ".*/s, "$1.")
-    .replace(/\b(muser|pfy)_\w+/g, "$1_…");
+    .replace(/^(Syntax Error: .*?(String|Int|Float)) ".*/s, "$1.");

@@ -80,7 +80,7 @@ export function createBudget() {
   }
 
   return ({ fieldNodes, fragments }: GraphQLResolveInfo, call: () => Promise<Json>): Promise<Json> => {
-    // Charged on joining the line, so that the line is bounded too.
+    // The call is charged when it is queued, so that the queue is bounded too.
     charge(1, 0);
     const result = lastInLine.then(async () => {
       if (bytes > MAX_BYTES) throw spent;

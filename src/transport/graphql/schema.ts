@@ -19,7 +19,7 @@ import type { Route } from "../../api/routes.js";
 import type { Rpc } from "../../api/rpcs.js";
 import { argumentsOf, keyOf, listOf, lowerFirst, scalarOf } from "./types.js";
 
-/** A resolver's only power: to make a call as the request's caller. */
+/** All that a resolver can do is make a call as the request's caller. */
 export type Context = { call(rpc: Rpc, request: Json, info: GraphQLResolveInfo): Promise<Json> };
 
 type FieldConfig = GraphQLFieldConfig<Json, Context>;

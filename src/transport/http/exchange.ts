@@ -2,7 +2,10 @@ import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:
 import { type ServerHttp2Stream, sensitiveHeaders } from "node:http2";
 import type { ApiError } from "../../core/errors.js";
 
-/** On HTTP/2 the stream is both the request and the response. Node's objects for those cost a third of a call. */
+/**
+ * On HTTP/2 the stream is both the request and the response. Node's wrapper objects would take about 30% of a
+ * call's time.
+ */
 export type Stream = ServerHttp2Stream & Pick<IncomingMessage, "method" | "url" | "headers" | "rawHeaders">;
 
 export type Request = IncomingMessage | Stream;
@@ -28,18 +31,21 @@ export interface Exchange {
 /** Answers an exchange. An error that it throws is rendered as REST renders errors. */
 export type Endpoint = (exchange: Exchange) => Promise<void> | void;
 
-// Replies leave together at the end of the event loop's turn. A write that has to wake the peer costs
-// more than a whole cached check, and a burst wakes it once: half as many checks again each second.
+// Replies are written together, at the end of the event loop's turn. A write that wakes the peer costs more than a
+// whole cached check, and a burst of writes wakes it only once. That gives 50% more checks a second.
 const unsent: [ServerResponse, string | Uint8Array][] = [];
 
 function flush(): void {
   for (const [response, body] of unsent.splice(0)) response.end(body);
 }
 
-/** An id is never sent twice, and would push the headers that are out of HTTP/2's compression table. */
+/**
+ * A request id never repeats, so it is kept out of HTTP/2's compression table, where it would displace headers that
+ * do.
+ */
 const NEVER_INDEXED = { [sensitiveHeaders]: ["x-request-id"] };
 
-/** Takes over `headers`. Only HTTP/2 can carry `trailers`. */
+/** Sends a whole reply. It changes the `headers` object. Only HTTP/2 can carry `trailers`. */
 export function send(
   { response, id, headers: ofCall }: Exchange,
   status: number,

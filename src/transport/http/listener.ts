@@ -83,7 +83,7 @@ export async function listen(
   await once(server.listen({ host, port, backlog: 4096 }), "listening");
   // A failed accept, as when file descriptors run out, costs that connection alone.
   server.on("error", () => {});
-  // This is what starts its checks for slow requests and its list of idle connections.
+  // The HTTP/1.1 server has no port of its own. This event makes it watch for slow requests and track idle connections.
   http1Server.emit("listening");
 
   return {
@@ -135,9 +135,9 @@ function createFront(
 function checkCertificate({ cert = "", key = "" }: { cert?: string; key?: string }): void {
   try {
     tls.createSecureContext({ cert, key });
-    // OpenSSL lets a key of another algorithm by, and then fails every handshake.
+    // OpenSSL accepts a key of another algorithm than the certificate's, and then fails every handshake.
     if (!new X509Certificate(cert).checkPrivateKey(createPrivateKey(key)))
-      throw new Error("the key is another's");
+      throw new Error("the key belongs to another certificate");
   } catch (error) {
     throw new Error(
       `MANAGER_TLS_CERT and MANAGER_TLS_KEY must be a certificate and its key: ${messageOf(error)}`,

@@ -12,7 +12,8 @@ export function createHttp1(keepAliveTimeout: number, handle: http.RequestListen
   const limits = {
     keepAliveTimeout,
     headersTimeout: READ_TIMEOUT_MS,
-    // Later than the body reader's own deadline. This one ends a refused body that keeps coming.
+    // This ends a refused body that keeps coming. It is later than the body reader's own deadline, which gives a
+    // better error.
     requestTimeout: READ_TIMEOUT_MS + 5000,
     connectionsCheckingInterval: 1000,
     maxHeaderSize: MAX_HEADER_BYTES,
@@ -45,7 +46,8 @@ export function createHttp2(handle: (request: Request, response: Response) => vo
 
   function forget(this: Stream) {
     open.delete(this);
-    // Node's table of streams takes each into the old generation, with all that its listeners hold.
+    // Node keeps a closed stream until the next full garbage collection. Without its listeners, it holds little
+    // memory meanwhile.
     this.removeAllListeners().on("error", ignore);
   }
 

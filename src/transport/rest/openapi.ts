@@ -59,7 +59,7 @@ export function buildOpenApi(routes: Route[]): Json {
   function reference(message: DescMessage, name: string, build: () => Json): Json {
     if (!schemas[name]) {
       const schema = { type: "object", description: commentOf(message) };
-      // Entered before it is built, in case the message contains itself.
+      // It is registered before it is built, in case the message contains itself.
       schemas[name] = schema;
       Object.assign(schema, build());
     }

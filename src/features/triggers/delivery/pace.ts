@@ -1,9 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 
-/** A trickle of deliveries is gathered for this long, since a few cost the database as much as a hundred. */
+/**
+ * When there are few deliveries, they are gathered for this long: a batch of 3 costs the database about as much as
+ * one of 100.
+ */
 export const GATHER_MS = 40;
 const YIELDING_MS = 300;
-/** Checks in a millisecond, above which they are worth yielding to. */
+/** Above this many credential checks a millisecond, deliveries give way to them. */
 const MANY_CHECKS = 2;
 
 /**
