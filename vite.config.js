@@ -2,7 +2,8 @@ import { defineConfig } from "vite";
 
 export default defineConfig({
   root: "src/console",
-  base: "/console/",
+  // Relative, so that it works behind a proxy's path prefix.
+  base: "./",
   logLevel: "warn",
   // The content security policy allows nothing inline.
   build: {

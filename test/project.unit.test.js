@@ -60,7 +60,10 @@ test("the docs' links lead somewhere", () => {
   const pages = ["README.md", ...readdirSync(join(ROOT, "docs")).map((page) => `docs/${page}`)];
   const anchorsOf = (page) =>
     [...readDoc(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
-      title.toLowerCase().replace(/[:?]/g, "").replaceAll(" ", "-"),
+      title
+        .toLowerCase()
+        .replace(/[:?',]/g, "")
+        .replaceAll(" ", "-"),
     );
   for (const page of pages) {
     for (const [link, file, anchor] of readDoc(page).matchAll(/\]\(([\w./-]*)(?:#([\w-]+))?\)/g)) {

@@ -8,6 +8,9 @@ interface Authenticated {
   readonly provedBy: "token" | "imported_key" | "password";
   /** The stored credential that the secret matched. */
   readonly credentialId: string;
+  readonly credentialName: string;
+  /** True for the record of a revoked credential, which is loaded only to say why it is refused. */
+  readonly revoked: boolean;
   /** False if the credential's machine user is disabled. */
   readonly enabled: boolean;
   /** Milliseconds since the epoch, or Infinity. */
@@ -34,6 +37,8 @@ export interface Operator extends Authenticated {
   readonly role: Role;
   /** Null for a token that may act in every tenant. */
   readonly tenantId: string | null;
+  /** For the token of a console link: the token that the link was made from. */
+  readonly linkedFrom?: { id: string; name: string };
 }
 
 export type Identity = Machine | Operator;

@@ -1,12 +1,13 @@
 import { create } from "@bufbuild/protobuf";
 import type { InferResult } from "kysely";
+import { type Selectable, sql } from "kysely";
 import { RateLimitSchema } from "../../gen/manager/v1/machine_user_pb.js";
 import { batched } from "../core/batch.js";
 import { isAnyOf } from "../db/filters.js";
-import type { Db } from "../db/tables.js";
+import type { Db, Tables } from "../db/tables.js";
 import type { Machine, Operator } from "./caller.js";
 import { credentialExpiryMs, expiryMs } from "./status.js";
-import { bareHash, ENDED_PREFIX } from "./tokens.js";
+import { bareHash, credentialNameOf, ENDED_PREFIX } from "./tokens.js";
 
 export const rateLimitOf = (row: { rateLimitRequests: number | null; rateLimitSeconds: number | null }) =>
   row.rateLimitRequests === null
@@ -42,6 +43,8 @@ const machineCredentials = (db: Db) =>
     .innerJoin("tenants as t", "t.id", "u.tenantId")
     .select([
       "c.id as credentialId",
+      "c.name",
+      "c.tokenPrefix",
       "c.tokenHash",
       "c.passwordHash",
       "c.expiresAt",
@@ -64,41 +67,88 @@ const toMachine = (row: MachineRow): Machine => ({
   enabled: row.enabled,
   rateLimit: rateLimitOf(row),
   credentialId: row.credentialId,
+  credentialName: credentialNameOf(row),
+  revoked: false,
   expiresAt: credentialExpiryMs(row, row.userExpiresAt),
   lastUsedAt: row.lastUsedAt?.getTime() ?? 0,
 });
 
 async function findMachines(db: Db, hashes: string[]): Promise<Map<string, Machine>> {
   const found = new Map<string, Machine>();
-  // Nearly every token is stored under its bare hash, so the other form is looked up only for the rest.
-  for (const prefix of ["", ENDED_PREFIX]) {
-    const wanted = hashes.filter((hash) => !found.has(hash)).map((hash) => prefix + hash);
-    if (wanted.length === 0) break;
-    const rows = await machineCredentials(db).where(isAnyOf("c.tokenHash", wanted)).execute();
+  async function loadLive(storedHashes: string[]): Promise<void> {
+    const rows = await machineCredentials(db).where(isAnyOf("c.tokenHash", storedHashes)).execute();
     for (const row of rows) found.set(bareHash(row.tokenHash), toMachine(row));
+  }
+  await loadLive(hashes);
+  const missing = hashes.filter((hash) => !found.has(hash));
+  if (missing.length === 0) return found;
+
+  // The rest are refused in any case. One cheap query says which of them were once ours, and so have an owner.
+  const { rows } = await sql<{ tokenHash: string; record: RevokedRecord | null }>`
+    select token_hash, null::json as record from credentials where token_hash = any(${missing.map((hash) => ENDED_PREFIX + hash)})
+    union all
+    select token_hash, json_build_object('id', machine_user_id, 'tenantId', tenant_id, 'username', username,
+      'credentialId', id, 'name', name, 'tokenPrefix', token_prefix)
+    from revoked_credentials where token_hash = any(${missing})`.execute(db);
+  for (const { tokenHash, record } of rows)
+    if (record) found.set(tokenHash, toRevokedMachine(tokenHash, record));
+  const ended = rows.filter(({ record }) => !record).map(({ tokenHash }) => tokenHash);
+  if (ended.length > 0) await loadLive(ended);
+  return found;
+}
+
+type RevokedRecord = Pick<
+  MachineRow,
+  "id" | "tenantId" | "username" | "credentialId" | "name" | "tokenPrefix"
+>;
+
+const toRevokedMachine = (tokenHash: string, record: RevokedRecord): Machine => ({
+  ...toMachine({ ...record, ...NO_ACCESS, tokenHash }),
+  revoked: true,
+});
+
+const NO_ACCESS = {
+  enabled: false,
+  scopes: [],
+  tenantName: "",
+  passwordHash: null,
+  importedAt: null,
+  expiresAt: null,
+  userExpiresAt: null,
+  lastUsedAt: null,
+  rateLimitRequests: null,
+  rateLimitSeconds: null,
+};
+
+async function findOperators(db: Db, hashes: string[]): Promise<Map<string, Operator>> {
+  const found = new Map<string, Operator>();
+  for (const table of ["accessTokens", "revokedAccessTokens"] as const) {
+    const wanted = hashes.filter((hash) => !found.has(hash));
+    if (wanted.length === 0) break;
+    const rows = await db.selectFrom(table).selectAll().where(isAnyOf("tokenHash", wanted)).execute();
+    for (const row of rows) found.set(row.tokenHash, toOperator(row, table === "revokedAccessTokens"));
   }
   return found;
 }
 
-async function findOperators(db: Db, hashes: string[]): Promise<Map<string, Operator>> {
-  const rows = await db.selectFrom("accessTokens").selectAll().where(isAnyOf("tokenHash", hashes)).execute();
-  return new Map(
-    rows.map(({ id, name, role, tenantId, tokenHash, expiresAt, lastUsedAt }) => [
-      tokenHash,
-      {
-        type: "personal_access_token",
-        id,
-        name,
-        role,
-        tenantId,
-        provedBy: "token",
-        enabled: true,
-        credentialId: id,
-        expiresAt: expiryMs(expiresAt),
-        lastUsedAt: lastUsedAt?.getTime() ?? 0,
-      },
-    ]),
-  );
+function toOperator(row: Selectable<Tables["accessTokens"]>, revoked: boolean): Operator {
+  const { id, name, role, tenantId, expiresAt, createdBy, createdByName } = row;
+  const isConsoleLink = name === "console" && expiresAt !== null && createdBy !== null;
+  return {
+    type: "personal_access_token",
+    id,
+    name,
+    role,
+    tenantId,
+    revoked,
+    provedBy: "token",
+    enabled: true,
+    credentialId: id,
+    credentialName: `${row.tokenPrefix}…`,
+    expiresAt: expiryMs(expiresAt),
+    lastUsedAt: row.lastUsedAt?.getTime() ?? 0,
+    linkedFrom: isConsoleLink ? { id: createdBy, name: createdByName ?? "" } : undefined,
+  };
 }
 
 async function findPasswords(db: Db, usernameKey: string) {

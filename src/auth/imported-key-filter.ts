@@ -19,6 +19,10 @@ export interface ImportedKeyFilter extends RevocationListener {
   isEmpty(): boolean;
 }
 
+/** A revoked key stays in the filter, so that its refusals can be traced to it. */
+const LIVE_AND_REVOKED = sql`
+  select token_hash, imported_at from credentials union all select token_hash, imported_at from revoked_credentials`;
+
 export function createImportedKeyFilter(db: Db): ImportedKeyFilter {
   let bits: Uint8Array | undefined;
   /** How often the stored keys have changed, and how many of those changes the filter has loaded. */
@@ -33,7 +37,7 @@ export function createImportedKeyFilter(db: Db): ImportedKeyFilter {
     // In both of its stored forms, the hash is the last 43 characters.
     const start = sql`left(right(token_hash, 43), ${sql.lit(CHARACTERS)})`;
     const { starts, last } = await db
-      .selectFrom("credentials")
+      .selectFrom(sql<{ importedAt: Date }>`(${LIVE_AND_REVOKED})`.as("keys"))
       .select(sql<string | null>`string_agg(${start}, '')`.as("starts"))
       .select(sql<Date | null>`max(imported_at)`.as("last"))
       .where("importedAt", ">", from.time)

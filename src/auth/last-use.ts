@@ -25,6 +25,8 @@ export function createLastUse(db: Db, log: Logger): LastUse {
       for (let start = 0; start < entries.length; start += BATCH) {
         const batch = entries.slice(start, start + BATCH);
         await write(db, table, batch);
+        // A credential's last uses may arrive after its revocation, and are part of the evidence.
+        await write(db, table === "credentials" ? "revokedCredentials" : "revokedAccessTokens", batch);
         for (const [id] of batch) uses.delete(id);
       }
     }

@@ -2,11 +2,12 @@ import { rateLimited } from "../core/errors.js";
 import type { Identity } from "./caller.js";
 import { statusOf } from "./status.js";
 
-/** Why a caller was refused. These reach the log and the metrics, and never the caller. */
+/** Why a caller was refused. Operators see these, and the caller never does. */
 export const CAUSES = [
   "missing",
   "malformed",
   "unknown",
+  "revoked",
   "expired",
   "disabled",
   "wrong_username",
@@ -25,11 +26,18 @@ export interface Refusal {
   cause: Cause;
   /** Whose credentials they were, if that is known. */
   owner?: Identity;
+  /** What the caller lacked, such as a scope. */
+  detail?: string;
   /** How long until a throttled password may be tried. */
   retryAfterMs?: number;
 }
 
-export const refusal = (cause: Cause, owner?: Identity): Refusal => ({ type: "refusal", cause, owner });
+export const refusal = (cause: Cause, owner?: Identity, detail?: string): Refusal => ({
+  type: "refusal",
+  cause,
+  owner,
+  detail,
+});
 
 export type Verdict = Identity | Refusal;
 

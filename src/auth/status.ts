@@ -1,8 +1,17 @@
 import { ENDED_PREFIX } from "./tokens.js";
-export type Status = "active" | "expired" | "disabled";
+export type Status = "active" | "expired" | "disabled" | "revoked";
 
 /** Whether a credential may be used now, and if not, why. Checks, inspection and the cache all ask here. */
-export function statusOf({ enabled, expiresAt }: { enabled: boolean; expiresAt: number }): Status {
+export function statusOf({
+  revoked,
+  enabled,
+  expiresAt,
+}: {
+  revoked?: boolean;
+  enabled: boolean;
+  expiresAt: number;
+}): Status {
+  if (revoked) return "revoked";
   if (!enabled) return "disabled";
   return expiresAt > Date.now() ? "active" : "expired";
 }

@@ -66,3 +66,10 @@ export const storedToken = (token: string) => ({
   tokenHash: hashToken(token),
   tokenPrefix: token.slice(0, token.indexOf("_") + 7),
 });
+
+/** What people know a credential by. */
+export const credentialNameOf = (row: {
+  name?: string;
+  tokenPrefix: string | null;
+  tokenHash: string | null;
+}) => row.name || (row.tokenPrefix ? `${row.tokenPrefix}…` : row.tokenHash ? "imported key" : "password");

@@ -61,6 +61,12 @@ export const countFor = (flag: string) => (text: string) => {
 
 export const countOf = countFor("--limit");
 
+export const LIMIT = ["--limit <count>", "the most to list (default: all)", countOf] as const;
+
+export interface Limit {
+  limit?: number;
+}
+
 export const RATE_LIMIT = [
   "--rate-limit <limit>",
   "requests in each window, such as 100/1m or 5000/1d, or none",

@@ -18,12 +18,16 @@ const exitCodes: Record<string, number> = {
   UNAVAILABLE: 5,
 };
 
-/** Says what went wrong, and returns the exit code. */
-export function report(error: unknown): number {
+/** Says on standard error what went wrong, and returns the exit code. */
+export function report(error: unknown, asJson: boolean): number {
+  const isUsage = error instanceof CommanderError;
+  if (isUsage && error.exitCode === 0) return 0;
+  const code = isUsage ? "INVALID_REQUEST" : error instanceof ApiError ? error.reason : reasonOf(error);
+  const message = error instanceof ConnectError ? error.rawMessage : messageOf(error);
+  if (asJson) tell(JSON.stringify({ error: message.replace(/^error: /, ""), code: code ?? "FAILED" }));
   // Commander has printed its own.
-  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
-  tell(`error: ${error instanceof ConnectError ? error.rawMessage : messageOf(error)}`);
-  return exitCodes[(error instanceof ApiError ? error.reason : reasonOf(error)) ?? ""] ?? 1;
+  else if (!isUsage) tell(`error: ${message}`);
+  return exitCodes[code ?? ""] ?? 1;
 }
 
 /** For a data directory that has no admin token of its database, as after a restore. */

@@ -3,6 +3,7 @@ import { ApiError, invalid } from "../core/errors.js";
 import { isUuid } from "../core/ids.js";
 import { nearest } from "../core/nearest.js";
 import { redactTokens } from "../core/redact.js";
+import type { Limit } from "./arguments.js";
 import { allPages } from "./pages.js";
 
 type Match = { id: string; name: string };
@@ -39,11 +40,25 @@ export function createFinder(client: ManagerClient, chosenTenant: string | undef
     // An empty filter would match everything.
     if (name.trim() === "") throw invalid(`The ${what}'s name is empty`);
     const matches = await search();
-    return onlyMatch(what, name, matches, matches.length > 0 ? [] : await known[what]());
+    if (matches.length > 0) return onlyMatch(what, name, matches);
+    throw notFoundError(what, name, await known[what](), await placeSearched(what));
   };
 
-  const credentialsOf = (machineUserId: string) =>
-    allPages("credentials", (page) => client.credentials.listCredentials({ ...page, machineUserId }));
+  async function placeSearched(what: keyof typeof known): Promise<string> {
+    if (what === "tenant" || (what === "token" && chosenTenant === undefined)) return "";
+    const { tenant } = await client.tenants.getTenant({ id: await current() });
+    return ` in the tenant "${tenant?.name}"`;
+  }
+
+  const credentialsOf = (
+    machineUserId: string,
+    { includeRevoked = false, limit }: Limit & { includeRevoked?: boolean } = {},
+  ) =>
+    allPages(
+      "credentials",
+      (page) => client.credentials.listCredentials({ ...page, machineUserId, includeRevoked }),
+      limit,
+    );
 
   const tenant = (name: string) =>
     idOf("tenant", name, async () => exactFirst(name, (await client.tenants.listTenants({ name })).tenants));
@@ -59,14 +74,17 @@ export function createFinder(client: ManagerClient, chosenTenant: string | undef
     return tenants[0].id;
   }
 
-  async function tokens() {
+  async function tokens(limit?: number) {
     const tenantId = await chosen();
-    return allPages("personalAccessTokens", (page) =>
-      client.accessTokens.listPersonalAccessTokens({ ...page, tenantId }),
+    return allPages(
+      "personalAccessTokens",
+      (page) => client.accessTokens.listPersonalAccessTokens({ ...page, tenantId }),
+      limit,
     );
   }
 
   return {
+    known,
     tenant,
     chosenTenant: chosen,
     currentTenant: current,
@@ -87,7 +105,8 @@ export function createFinder(client: ManagerClient, chosenTenant: string | undef
       const matches = all.filter(
         (each) => name !== "" && [each.id, each.name, each.tokenPrefix].includes(name),
       );
-      return onlyMatch("credential", name, matches, namesOf(all).filter(Boolean));
+      if (matches.length === 0) throw notFoundError("credential", name, namesOf(all).filter(Boolean), "");
+      return onlyMatch("credential", name, matches);
     },
 
     tokens,
@@ -113,14 +132,15 @@ export function createFinder(client: ManagerClient, chosenTenant: string | undef
   };
 }
 
-function onlyMatch(what: string, name: string, matches: Match[], known: string[]): string {
-  const shown = redactTokens(name);
+function notFoundError(what: string, name: string, known: string[], place: string): ApiError {
   const meant = nearest(name.slice(0, 200), known, name.length > 5 ? 2 : 1);
-  if (!matches[0])
-    throw new ApiError(
-      "NOT_FOUND",
-      `There is no ${what} "${shown}"${meant ? `. Did you mean "${meant}"?` : ""}`,
-    );
-  if (matches.length === 1) return matches[0].id;
-  throw invalid(`More than one ${what} is "${shown}". Give an id: ${matches.map(({ id }) => id).join(", ")}`);
+  const hint = meant ? `. Did you mean "${meant}"?` : "";
+  return new ApiError("NOT_FOUND", `There is no ${what} "${redactTokens(name)}"${place}${hint}`);
+}
+
+function onlyMatch(what: string, name: string, matches: Match[]): string {
+  const ids = matches.map(({ id }) => id);
+  if (ids.length > 1)
+    throw invalid(`More than one ${what} is "${redactTokens(name)}". Give an id: ${ids.join(", ")}`);
+  return ids[0] as string;
 }

@@ -10,13 +10,18 @@ import { addCredential } from "./commands/credential.js";
 import { addDelivery } from "./commands/delivery.js";
 import { addListen } from "./commands/listen.js";
 import { addMachineUser } from "./commands/machine-user.js";
+import { addRefusals } from "./commands/refusals.js";
 import { addServe } from "./commands/serve.js";
 import { addTenant } from "./commands/tenant.js";
 import { addToken } from "./commands/token.js";
 import { addTrigger } from "./commands/trigger.js";
 import { addUsage } from "./commands/usage.js";
 import { addWhoami } from "./commands/whoami.js";
+import { addExamples } from "./examples.js";
 import { EXIT_CODES_HELP, report } from "./failure.js";
+
+// Read here, because a usage error ends the parsing before the flag may have been seen.
+const wantsJson = process.argv.includes("--json");
 
 const program = new Command("manager")
   .description("Authenticates machine users, and calls their backends when triggers fire.")
@@ -38,7 +43,8 @@ const program = new Command("manager")
   .option("--json", "print JSON instead of a table")
   .option("-y, --yes", "do not ask before deleting, revoking or cancelling")
   .configureHelp({ showGlobalOptions: true })
-  .showHelpAfterError("Add --help for usage.")
+  .showHelpAfterError(!wantsJson && "Add --help for usage.")
+  .configureOutput(wantsJson ? { outputError() {} } : {})
   .addHelpText("after", EXIT_CODES_HELP)
   .helpCommand(true)
   .exitOverride();
@@ -49,6 +55,7 @@ for (const add of [
   addMachineUser,
   addCredential,
   addUsage,
+  addRefusals,
   addToken,
   addBackend,
   addTrigger,
@@ -59,6 +66,7 @@ for (const add of [
   addConsole,
   addWhoami,
   addCompletion,
+  addExamples,
 ]) {
   add(program);
 }
@@ -67,5 +75,5 @@ for (const add of [
 process.stdout.on("error", () => {});
 
 await program.parseAsync().catch((error) => {
-  process.exitCode = report(error);
+  process.exitCode = report(error, wantsJson);
 });

@@ -38,35 +38,49 @@ export const printRecord = (record: Json) =>
     ),
   );
 
-export function printTable(rows: Json[], columns: string[]): void {
+/** At a terminal these come first, in this order, and ids come last. Commands take a name wherever they take an id. */
+const LEADING = ["username", "name", "backend", "status", "lastResult", "delivery"];
+const importanceOf = (column: string) =>
+  LEADING.includes(column) ? LEADING.indexOf(column) : LEADING.length + Number(/^id$|Id$/.test(column));
+
+export function printTable(rows: Json[], piped: string[]): void {
+  const columns = room() ? piped.toSorted((a, b) => importanceOf(a) - importanceOf(b)) : piped;
   const heading = columns.map((name) => name.replace(/[A-Z]/g, " $&").toUpperCase());
   print(layOutTable([heading, ...rows.map((row) => columns.map((name) => cell(row[name])))], room()));
 }
 
+export interface Output {
+  asJson: boolean;
+  one(schema: DescMessage, message?: Json): void;
+  list(schema: DescMessage, messages: Json[], columns: string[]): void;
+  /** A reply that may hold a new token. */
+  withToken(schema: DescMessage, message: Json, token: string): void;
+  deleted(what: string, id: string): void;
+}
+
 /** Shows replies as tables, or as the JSON that REST gives. */
-export function createOutput(asJson: boolean) {
+export function createOutput(asJson: boolean): Output {
   return {
     asJson,
 
-    one(schema: DescMessage, message: Json = {}): void {
+    one(schema, message = {}) {
       const json = encodeJson(schema, message);
       if (asJson) printJson(json);
       else print(layOutRecord(flatten(schema, json), room()));
     },
 
-    list(schema: DescMessage, messages: Json[], columns: string[]): void {
+    list(schema, messages, columns) {
       const rows = messages.map((message) => encodeJson(schema, message));
       if (asJson) printJson(rows);
       else printTable(rows, columns);
     },
 
-    /** A reply that may hold a new token. */
-    withToken(schema: DescMessage, message: Json, token: string): void {
+    withToken(schema, message, token) {
       this.one(schema, message);
       if (token && !asJson) tell("\nSave the token now. It is not shown again.");
     },
 
-    deleted(what: string, id: string): void {
+    deleted(what, id) {
       if (asJson) printJson({ id, deleted: true });
       else print(`Deleted ${printable(what)}.`);
     },

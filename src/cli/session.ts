@@ -8,7 +8,7 @@ import { ApiError, hasReason, invalid } from "../core/errors.js";
 import { readDataFile } from "../server/data-dir.js";
 import { readSecret, readSetting } from "../server/read-settings.js";
 import { createFinder } from "./find.js";
-import { createOutput } from "./output.js";
+import { createOutput, type Output } from "./output.js";
 import { confirm } from "./prompt.js";
 
 export interface GlobalOptions {
@@ -20,7 +20,16 @@ export interface GlobalOptions {
   yes?: boolean;
 }
 
-export type Session = Awaited<ReturnType<typeof connect>>;
+export interface Session {
+  baseUrl: string;
+  client: ManagerClient;
+  output: Output;
+  find: ReturnType<typeof createFinder>;
+  /** Asks, unless `--yes` was given. Throws if the answer is no. */
+  confirm(action: string): Promise<unknown>;
+  /** Asks, deletes, and says so. */
+  remove(what: string, id: string, call: (request: { id: string }) => Promise<unknown>): Promise<void>;
+}
 
 /** The server that the options name. `isLocal` if it is on this machine, and `isOwn` if it is the data directory's. */
 export async function serverOf(options: GlobalOptions) {
@@ -34,7 +43,7 @@ export async function serverOf(options: GlobalOptions) {
   return { dataDir, baseUrl, isLocal, isOwn: isLocal && port === new URL(localUrl).port };
 }
 
-async function connect(options: GlobalOptions) {
+export async function connect(options: GlobalOptions, timeoutMs = 5 * MINUTE): Promise<Session> {
   const { dataDir, baseUrl, isLocal } = await serverOf(options);
   // The local admin token is never sent to another machine unasked.
   const token =
@@ -45,21 +54,15 @@ async function connect(options: GlobalOptions) {
     throw new ApiError("MISSING_CREDENTIALS", `No token. Set MANAGER_TOKEN${where}`);
   }
 
-  const client = createManagerClient({ baseUrl, token, timeoutMs: 5 * MINUTE });
+  const client = createManagerClient({ baseUrl, token, timeoutMs });
   const output = createOutput(options.json ?? false);
   return {
     baseUrl,
     client,
-    /** Asks, unless `--yes` was given. */
-    confirm: async (action: string) => options.yes || confirm(action),
+    confirm: async (action) => options.yes || confirm(action),
     output,
     find: createFinder(client, options.tenant),
-    /** Asks first, unless `--yes` was given. */
-    async remove(
-      what: string,
-      id: string,
-      call: (request: { id: string }) => Promise<unknown>,
-    ): Promise<void> {
+    async remove(what, id, call) {
       if (!options.yes) await confirm(`delete ${what}`);
       await call({ id });
       output.deleted(what, id);

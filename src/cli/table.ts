@@ -1,15 +1,15 @@
 import widthOf from "string-width";
 
 /** The columns that people read but do not copy. Only these are ever cut short. */
-const PROSE = /^(NAME|SCOPES|FIELDS|LAST RESULT|DESCRIPTION)$/;
-const SHORTEST = 16;
+const PROSE = /^(NAME|ACTOR NAME|RESOURCE NAME|SCOPES|FIELDS|LAST RESULT|DESCRIPTION|DETAIL|CALLBACK URL)$/;
+const SHORTEST_PROSE = 12;
 const GAP = "  ";
 
 function fit(text: string, width: number): string {
+  if (widthOf(text) <= width) return text + " ".repeat(width - widthOf(text));
   const characters = [...text].slice(0, width);
-  if (widthOf(text) > width) while (widthOf(`${characters.join("")}…`) > width) characters.pop();
-  const shown = widthOf(text) > width ? `${characters.join("")}…` : text;
-  return shown + " ".repeat(width - widthOf(shown));
+  while (widthOf(`${characters.join("")}…`) > width && characters.length > 0) characters.pop();
+  return fit(`${characters.join("")}…`, Math.max(1, width));
 }
 
 const widthsOf = (grid: string[][]) =>
@@ -17,32 +17,31 @@ const widthsOf = (grid: string[][]) =>
     grid.reduce((width, row) => Math.max(width, widthOf(row[column] ?? "")), 0),
   );
 
-const total = (widths: number[]) => widths.reduce((sum, width) => sum + width + GAP.length, -GAP.length);
-
-/** Lays out a heading and rows. If cutting prose is not enough to fit `room`, each row goes on over more lines. */
+/**
+ * Lays out a heading and rows, each on one line. The columns come in order of importance: those that do not fit in
+ * `room` are left out, and prose is cut short.
+ */
 export function layOutTable(grid: string[][], room = Number.POSITIVE_INFINITY): string {
-  const whole = widthsOf(grid);
-  const cutTo = (most: number) =>
-    whole.map((width, column) => (PROSE.test(grid[0]?.[column] ?? "") ? Math.min(width, most) : width));
-  let most = Math.max(...whole);
-  while (most > SHORTEST && total(cutTo(most)) > room) most--;
-  const widths = total(cutTo(most)) > room ? cutTo(Math.max(SHORTEST, Math.floor(room / 3))) : cutTo(most);
-
-  const lines: number[][] = [];
-  for (const column of widths.keys()) {
-    const last = lines.at(-1);
-    const indent = lines.length > 1 ? GAP.length : 0;
-    if (last && indent + total([...last, column].map((each) => widths[each] ?? 0)) <= room) last.push(column);
-    else lines.push([column]);
+  const shown: { column: number; width: number; whole: number }[] = [];
+  let left = room + GAP.length;
+  for (const [column, whole] of widthsOf(grid).entries()) {
+    const isProse = column > 0 && PROSE.test(grid[0]?.[column] ?? "");
+    const width = Math.min(whole, column === 0 ? Math.ceil(room / 2) : isProse ? SHORTEST_PROSE : whole);
+    if (width + GAP.length > left) continue;
+    shown.push({ column, width, whole });
+    left -= width + GAP.length;
   }
-  const lineOf = (row: string[], columns: number[]) =>
-    columns
-      .map((column) => fit(row[column] ?? "", widths[column] ?? 0))
+  for (const each of shown) {
+    const extra = Math.min(left, each.whole - each.width);
+    each.width += extra;
+    left -= extra;
+  }
+  const lineOf = (row: string[]) =>
+    shown
+      .map(({ column, width }) => fit(row[column] ?? "", width))
       .join(GAP)
       .trimEnd();
-  return grid
-    .flatMap((row) => lines.map((columns, index) => (index > 0 ? GAP : "") + lineOf(row, columns)))
-    .join("\n");
+  return grid.map(lineOf).join("\n");
 }
 
 /** Lays out names and values. A value that does not fit beside its name goes below it, whole. */

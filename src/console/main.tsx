@@ -5,6 +5,7 @@ import { createRoot } from "react-dom/client";
 import { Router } from "wouter";
 import { App } from "./shell/app.js";
 import { queryClient, transport } from "./state/api.js";
+import { BASE_URL } from "./state/base-url.js";
 import "./styles/base.css";
 import "./styles/layout.css";
 import "./styles/parts.css";
@@ -15,7 +16,7 @@ createRoot(document.getElementById("root") as HTMLElement).render(
   <StrictMode>
     <TransportProvider transport={transport}>
       <QueryClientProvider client={queryClient}>
-        <Router base="/console">
+        <Router base={new URL(`${BASE_URL}/console`).pathname}>
           <App />
         </Router>
       </QueryClientProvider>

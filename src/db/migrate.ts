@@ -10,11 +10,21 @@ import { leases } from "./migrations/004-leases.js";
 import { limitsAndUsage } from "./migrations/005-limits-and-usage.js";
 import { recovery } from "./migrations/006-recovery.js";
 import { replication } from "./migrations/007-replication.js";
+import { incidents } from "./migrations/008-incidents.js";
 import { sqlState } from "./store.js";
 import type { Db } from "./tables.js";
 
 /** Append only: a released migration is never edited. */
-const migrations = [credentials, triggers, namesAndQueue, leases, limitsAndUsage, recovery, replication];
+const migrations = [
+  credentials,
+  triggers,
+  namesAndQueue,
+  leases,
+  limitsAndUsage,
+  recovery,
+  replication,
+  incidents,
+];
 
 export const SCHEMA_VERSION = migrations.length;
 

@@ -22,6 +22,10 @@ export const BACKED_UP = [
   "rate_windows",
   "usage",
   "tenant_usage",
+  "revoked_credentials",
+  "revoked_access_tokens",
+  "deleted_machine_users",
+  "refusals",
 ];
 
 /** The tables that a restore starts afresh. */
@@ -34,9 +38,14 @@ export const TRANSIENT_TABLES = [
 ];
 
 /** Ids are version 7 UUIDs, so their order is the order of creation, and lists page by id alone. */
-interface Resource {
+export interface Resource {
   id: string;
   createdAt: Generated<Date>;
+}
+
+export interface Revoked {
+  revokedAt: Generated<Date>;
+  revokedBy: string;
 }
 
 /** pg reads a bigint as text and PGlite as a number. */
@@ -50,7 +59,7 @@ export interface Counts<Count = number> {
 
 export interface Tables {
   migrations: { version: number };
-  tenants: Resource & { name: string };
+  tenants: Resource & { name: string; backendScope: string | null };
   machineUsers: Resource & {
     tenantId: string;
     name: string;
@@ -74,6 +83,25 @@ export interface Tables {
     importedAt: Date | null;
     expiresAt: Date | null;
     lastUsedAt: Date | null;
+    createdBy: string | null;
+  };
+  revokedCredentials: Omit<Tables["credentials"], "passwordHash" | "createdBy"> &
+    Revoked & { tenantId: string; username: string };
+  revokedAccessTokens: Tables["accessTokens"] & Revoked;
+  deletedMachineUsers: { id: string; tenantId: string; username: string; deletedAt: Generated<Date> };
+  refusals: {
+    id: Generated<string>;
+    hour: Date;
+    cause: string;
+    credentialId: string | null;
+    credentialName: string;
+    machineUserId: string | null;
+    tenantId: string | null;
+    username: string;
+    count: Int8;
+    lastAt: Date;
+    detail: string;
+    requestId: string;
   };
   revokedKeys: { tokenHash: string };
   accessTokens: Resource & {
@@ -84,6 +112,8 @@ export interface Tables {
     tokenPrefix: string;
     expiresAt: Date | null;
     lastUsedAt: Date | null;
+    createdBy: string | null;
+    createdByName: string | null;
   };
   revocationCounter: { last: Int8 };
   revocations: { seq: Int8; subject: string };
@@ -99,6 +129,9 @@ export interface Tables {
     resourceId: string;
     resourceName: string;
     fields: string[];
+    credentialName: string | null;
+    actorViaId: string | null;
+    actorViaName: string | null;
   };
   backends: Resource & {
     tenantId: string;
@@ -112,6 +145,7 @@ export interface Tables {
     previousSecretEndsAt: Date | null;
     callbackToken: string | null;
     failingSince: Date | null;
+    changedBy: string[] | null;
   };
   departedBackends: {
     machineUserId: string;

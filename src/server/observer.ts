@@ -1,12 +1,18 @@
 import type { Logger } from "pino";
+import type { RefusalRecorder } from "../features/refusals/recorder.js";
 import type { UsageMeter } from "../features/usage/meter.js";
 import type { Finished, Observer } from "../transport/call.js";
 import { logCall } from "./log.js";
 import type { Metrics } from "./metrics.js";
 import { createRefusalLog } from "./refusal-log.js";
 
-/** Tells the metrics, the log and the usage meter of each call. */
-export function createObserver(metrics: Metrics, usage: UsageMeter, log: Logger): Observer {
+/** Tells the metrics, the log, the usage meter and the record of refusals of each call. */
+export function createObserver(
+  metrics: Metrics,
+  usage: UsageMeter,
+  refusals: RefusalRecorder,
+  log: Logger,
+): Observer {
   const logRefusal = createRefusalLog(log);
 
   function meter({ caller, refusal, error }: Finished): void {
@@ -17,6 +23,7 @@ export function createObserver(metrics: Metrics, usage: UsageMeter, log: Logger)
 
   const refused: Observer["refused"] = (request) => {
     metrics.observeRefusal(request.refusal.cause);
+    refusals.record(request.refusal, request.requestId);
     logRefusal(request);
   };
 

@@ -6,14 +6,15 @@ import { createVault } from "../core/vault.js";
 import { openStore } from "../db/open.js";
 import { accessTokenService } from "../features/access-tokens/service.js";
 import { auditService } from "../features/audit/service.js";
+import { createSender } from "../features/backends/sending/sender.js";
 import { backendService } from "../features/backends/service.js";
 import { serveBackups } from "../features/backup/socket.js";
 import { createRateLimiter } from "../features/checks/rate-limiter.js";
 import { authService } from "../features/checks/service.js";
 import { credentialService } from "../features/machine-users/credential-service.js";
 import { machineUserService } from "../features/machine-users/service.js";
+import { startRefusalRecorder } from "../features/refusals/recorder.js";
 import { tenantService } from "../features/tenants/service.js";
-import { createSender } from "../features/triggers/delivery/sender.js";
 import { startWorker } from "../features/triggers/delivery/worker.js";
 import { deliveryService } from "../features/triggers/delivery-service.js";
 import { executionService } from "../features/triggers/execution-service.js";
@@ -116,6 +117,8 @@ async function wire(options: ServerOptions, defer: Defer) {
   defer(auth.stop);
   const usage = startUsageMeter(db, log);
   defer(usage.stop);
+  const refusals = startRefusalRecorder(db, log);
+  defer(refusals.stop);
   const limiter = createRateLimiter(db, auth.lease, systemClock);
   auth.subscribe(limiter);
   const debts = repeat({ name: "rate-limit-debts", pauseMs: 250, log }, limiter.payDebts);
@@ -152,9 +155,9 @@ async function wire(options: ServerOptions, defer: Defer) {
         () => false,
       ),
   };
-  const calls = createCallPath(auth, store, createObserver(metrics, usage, log));
+  const calls = createCallPath(auth, store, createObserver(metrics, usage, refusals, log));
   const implementations = services.map((service) =>
-    service({ store, auth, usage, limiter, vault, allow, onQueued }),
+    service({ store, auth, usage, limiter, vault, allow, sender, onQueued }),
   );
   const router = createRouter({
     implementations,

@@ -51,17 +51,23 @@ export function consoleEndpoint(): Endpoint {
   let files: Files | undefined;
   return getOnly(async (exchange) => {
     const { path, request } = exchange;
-    if (!path.startsWith("/console/")) return send(exchange, 302, { location: "/console/" }, "");
+    if (!path.startsWith("/console/")) return send(exchange, 302, { location: "console/" }, "");
     files ??= await load();
     const isAsset = path.startsWith("/console/assets/");
     const file = files.get(isAsset ? path : "/console/index.html");
     if (!file) throw notFound("File");
+    if (!isAsset) {
+      // The page names its assets by relative paths, which depend on how deep its own address is.
+      const up = "../".repeat(path.split("/").length - 3);
+      const page = file.plain.toString().replaceAll('"./assets/', `"./${up}assets/`);
+      return send(exchange, 200, { ...SAFETY, "content-type": file.type, "cache-control": "no-cache" }, page);
+    }
     const takesGzip = /\bgzip\b(?!;\s*q=0(\.0*)?\s*(,|$))/.test(`${request.headers["accept-encoding"]}`);
     const headers = {
       ...SAFETY,
       "content-type": file.type,
       // An asset's name holds a hash of its content.
-      "cache-control": isAsset ? "public, max-age=31536000, immutable" : "no-cache",
+      "cache-control": "public, max-age=31536000, immutable",
       vary: "accept-encoding",
       ...(takesGzip && { "content-encoding": "gzip" }),
     };

@@ -77,6 +77,16 @@ const table = {
   ListExecutions: [readers, (w) => ({ triggerId: w.trigger.id })],
   GetExecution: [readers, (w) => ({ id: w.execution.id })],
   RetryDelivery: [writers, (w) => ({ id: w.execution.deliveries[0].id })],
+  ListRefusals: [readers, ({ tenantId }) => ({ tenantId })],
+  GetRateLimit: [readers, (w) => ({ id: w.limited.id })],
+  ResetRateLimit: [writers, (w) => ({ id: w.limited.id })],
+  ReportLeak: [writers, (w) => ({ token: w.spareKey })],
+  CreateBackend: [writers, (w) => ({ machineUserId: w.user.id, name: "m", callbackUrl: w.receiver.url })],
+  GetBackendSecret: [writers, (w) => ({ id: w.backend.id })],
+  RotateBackendSecret: [writers, (w) => ({ id: w.backend.id })],
+  TestBackend: [writers, (w) => ({ id: w.backend.id })],
+  GetDelivery: [readers, (w) => ({ id: w.execution.deliveries[0].id })],
+  CountDeliveries: [readers, ({ tenantId }) => ({ tenantId })],
   ListAuditEvents: [readers, ({ tenantId }) => ({ tenantId })],
 };
 
@@ -90,6 +100,7 @@ async function createWorld() {
     tenantId,
     execution: await server.fire(parts.trigger),
     credential,
+    limited: await server.machineUser({ tenantId, rateLimit: { requests: 5, windowSeconds: 60 } }),
     spareKey: generatedToken,
     spareToken: await server.accessToken({ role: "viewer", tenantId }),
     tokens: {
@@ -117,7 +128,7 @@ test("the table has an entry for each RPC, and no other", () => {
 // A delete uses up its world, and waits out a lease each time, so those run side by side in worlds of their own.
 const common = createWorld();
 test.concurrent.each(methods.map((method) => [method.name, method]))("%s", async (name, method) => {
-  let lasting = /^(Delete|Revoke)/.test(name) ? undefined : await common;
+  let lasting = /^(Delete|Revoke|ReportLeak)/.test(name) ? undefined : await common;
   const [expected, requestOf] = table[name];
   const client = rpcClient(method.parent, server.url);
   const answers = {};
@@ -127,7 +138,7 @@ test.concurrent.each(methods.map((method) => [method.name, method]))("%s", async
     const token = world.tokens[caller];
     const call = client[method.localName](fromJson(method.input, requestOf(world)), token && bearer(token));
     answers[caller] = await call.then(() => OK, reasonOf);
-    if (answers[caller] === OK && /^(Delete|Revoke)/.test(name)) lasting = undefined;
+    if (answers[caller] === OK && /^(Delete|Revoke|ReportLeak)/.test(name)) lasting = undefined;
   }
   expect(answers).toEqual(Object.fromEntries(CALLERS.map((caller, index) => [caller, expected[index]])));
 });
@@ -143,6 +154,7 @@ test("lists without a tenant filter show a bound token its own tenant alone", as
     ...(await admin.get("/api/credentials")).credentials,
     ...(await admin.get("/api/deliveries")).deliveries,
     ...(await admin.get("/api/usage")).busiest,
+    ...(await admin.get("/api/refusals")).refusals,
   ];
   expect(new Set(rows.map((row) => row.tenantId))).toEqual(new Set([tenantId]));
   expect((await server.as(tokens.otherMachine).get("/api/machine/backends")).backends).toEqual([]);

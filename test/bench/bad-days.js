@@ -3,10 +3,15 @@ import { readFileSync } from "node:fs";
 import { writeFile } from "node:fs/promises";
 import { createServer } from "node:http";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { generateToken } from "../../dist/src/auth/tokens.js";
 import { MAIN } from "../support/manager.js";
+import { query } from "../support/postgres.js";
 import { launch, listenOnLoopback, until } from "../support/system.js";
+import { warmServer } from "./checks.js";
+import { loadOn } from "./load.js";
 import { percentile, report } from "./report.js";
-import { inParallel } from "./setup.js";
+import { inParallel, validateRequest } from "./setup.js";
 
 /** How long 100 callbacks take to a backend that needs `replyMs` for each, with and without a hanging neighbour. */
 export async function neighbour(stage) {
@@ -88,4 +93,27 @@ export async function memory(stage) {
   await reportPeak("restoring them into the embedded store", ["restore", file], {
     MANAGER_DATA_DIR: join(dir, "data"),
   });
+}
+
+export async function refusals(stage) {
+  const { server, tokens, validate } = await warmServer(stage);
+  const user = await server.machineUser();
+  await server.admin.post("/api/credentials/revoke", { token: user.token });
+  const bad = [user.token, generateToken("muser_"), "junk"].map((token) =>
+    validateRequest(user.username, token),
+  );
+  const flood = loadOn(server.url, [...bad, validateRequest("another", tokens[0])], /"valid":false/);
+  await flood(10);
+  const afterFlood = await validate(2);
+  await sleep(4000);
+  const [{ rows, total }] = await query(
+    server.env.DATABASE_URL,
+    "select count(*) as rows, sum(count) as total from refusals",
+  );
+  report(
+    "a flood of refusals with 4 causes",
+    `${total} refusals in ${rows} rows; then ${Math.round(afterFlood)} checks/s`,
+    "4 rows an hour",
+    rows <= 8,
+  );
 }

@@ -1,6 +1,6 @@
 import { cpus, totalmem } from "node:os";
 import { query, startCluster } from "../support/postgres.js";
-import { memory, neighbour } from "./bad-days.js";
+import { memory, neighbour, refusals } from "./bad-days.js";
 import { betterAuth, checks, embedded, grpc, limits, passwords } from "./checks.js";
 import { backlog, tick } from "./crowds.js";
 import { deliveries, fires, lag } from "./deliveries.js";
@@ -27,6 +27,7 @@ const suites = {
   fires,
   lag,
   neighbour,
+  refusals,
   memory,
   "released-checks": releasedChecks,
   "released-deliveries": releasedDeliveries,

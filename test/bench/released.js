@@ -43,6 +43,10 @@ async function loadsOf(stage, root) {
   return {
     "REST validate": byProcessorTime(server, validate),
     "forward-auth": byProcessorTime(server, loadOn(server.url, get("/api/forward-auth"), OK)),
+    "refusals of a missing scope": byProcessorTime(
+      server,
+      loadOn(server.url, get("/api/forward-auth?scope=lacking", tokens.slice(0, 1000)), /^HTTP\/1.1 403/),
+    ),
     "Connect validate": byProcessorTime(server, loadOn(server.url, connect, OK)),
     "gRPC validate": byProcessorTime(server, (seconds) => driveHttp2(grpc, seconds)),
     middleware: byProcessorTime(guarded, loadOn(guarded.url, get("/", tokens.slice(0, 1000)), OK)),

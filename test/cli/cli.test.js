@@ -169,3 +169,21 @@ test("listen names the setting when the server may not call it", async () => {
   });
   expect(await json("machine-user list", { env: strict.env })).toEqual([]);
 });
+
+test("under --json an error is JSON, and not found names the tenant", async () => {
+  const failures = await Promise.all(
+    ["machine-user get nobody --json", "trigger list --nope --json"].map((line) => manager(line)),
+  );
+  expect(failures.map(({ code, stdout, stderr }) => [code, stdout, JSON.parse(stderr)])).toEqual([
+    [4, "", { code: "NOT_FOUND", error: expect.stringContaining(`in the tenant "${env.MANAGER_TENANT}"`) }],
+    [2, "", { code: "INVALID_REQUEST", error: expect.stringContaining("--nope") }],
+  ]);
+});
+
+test.concurrent.each(["tenant", "machine-user", "credential", "token", "backend", "trigger", "delivery"])(
+  "%s list takes --limit, and its help has an example",
+  async (noun) => {
+    expect((await json(`${noun} list --limit 1`)).length).toBeLessThanOrEqual(1);
+    expect((await manager(`${noun} list --help`)).stdout).toContain(`Examples:\n  manager ${noun} list`);
+  },
+);

@@ -2,19 +2,21 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { layOutRecord, layOutTable } from "../../src/cli/table.js";
 
-const HEADING = ["ID", "USERNAME", "NAME", "SCOPES", "EXPIRES AT"];
+const HEADING = ["USERNAME", "NAME", "SCOPES", "EXPIRES AT", "ID"];
 const word = (maxLength) => fc.stringMatching(new RegExp(`^[a-z]{1,${maxLength}}$`), { size: "max" });
 const rows = fc.array(
-  fc.tuple(fc.uuid(), word(50), word(200), word(200), fc.constant("2030-01-31T09:00:00Z")),
+  fc.tuple(word(30), word(200), word(200), fc.constant("2030-01-31T09:00:00Z"), fc.uuid()),
   { maxLength: 4 },
 );
 
-test("a table fits, with whatever is copied whole, and without a width nothing is cut", () => {
+test("a row is one line that fits, an id is whole or left out, and without a width nothing is cut", () => {
   const fits = (body, room) => {
     const [fitted, piped] = [layOutTable([HEADING, ...body], room), layOutTable([HEADING, ...body])];
     expect(Math.max(...fitted.split("\n").map((line) => line.length))).toBeLessThanOrEqual(room);
-    for (const [id, username, , , time] of body)
-      for (const cell of [id, username, time]) expect(fitted).toContain(cell);
+    const [heading, ...lines] = fitted.split("\n");
+    expect(lines.map((line) => line.split(" ")[0])).toEqual(body.map(([username]) => username));
+    for (const [index, row] of body.entries())
+      expect(lines[index].includes(row[4])).toBe(heading.endsWith(" ID"));
     expect(piped.split("\n").map((line) => line.split(/ {2,}/))).toEqual([HEADING, ...body]);
   };
   fc.assert(fc.property(rows, fc.integer({ min: 60, max: 200 }), fits), { seed: 1 });

@@ -1,7 +1,8 @@
 import { expect, test } from "vitest";
 import { unique } from "../support/api.js";
 import { openPage } from "../support/browser.js";
-import { triggerWithReceiver } from "../support/receiver.js";
+import { relay, serve } from "../support/proxy.js";
+import { startReceiver, triggerWithReceiver } from "../support/receiver.js";
 import { cli, shared as server } from "../support/servers.js";
 import { outputOf } from "../support/system.js";
 
@@ -49,7 +50,8 @@ test("a machine user is made by keyboard, then rotated, inspected, revoked and d
   const command = await page.evaluate("navigator.clipboard.readText()");
   expect(await outputOf("sh", ["-c", command])).toContain('"authenticated":true');
   const [first] = /muser_\w+/.exec(command);
-  await page.keyboard.press("Escape");
+  for (const _ of [1, 2, 3]) await page.keyboard.press("Escape");
+  await page.push("Done");
   await page.shows("50 per minute");
   expect(await page.content()).not.toContain(first);
 
@@ -59,6 +61,7 @@ test("a machine user is made by keyboard, then rotated, inspected, revoked and d
   await page.push("Save");
   await page.locator('.facts time[datetime="2099-01-31T09:00:00.000Z"]').waitFor();
   await page.push("Rotate");
+  await page.shows("It ends 1 token");
   await page.push("Rotate");
   const second = await page.locator(".copyable code").first().textContent();
   await page.push("Done");
@@ -109,13 +112,15 @@ test("a trigger is previewed and fired, its reply stays text, and what failed is
   await page.push("Fire");
   await page.getByText("HTTP 500, 1 attempt").click();
   expect([
-    await page.locator("pre").textContent(),
+    await page.locator(".card pre").textContent(),
     JSON.parse(receiver.requests[0].body).data.payload,
   ]).toEqual([MARKUP, { a: 1 }]);
 
   status = 200;
+  await page.goBack();
   await page.getByRole("link", { name: "Resend or cancel" }).click();
   await page.push("Resend all failed");
+  await page.shows("This resends 1 delivery");
   await page.push("Resend");
   await page.shows("HTTP 200, 2 attempts");
   expect(await page.locator('main img, a:not([href^="/console/"])').count()).toBe(0);
@@ -127,7 +132,7 @@ test("a bound viewer sees one tenant and no control, and an ended session comes 
   await server.fire(trigger);
   const viewer = await server.accessToken({ role: "viewer", tenantId: user.tenantId });
   const page = await open("", (await server.tenant()).id, viewer.token);
-  await page.shows("out of your reach");
+  await page.shows("your token may not see it");
   expect(await page.getByLabel("Tenant", { exact: true }).locator("option").count()).toBe(1);
   for (const path of [
     "access-tokens",
@@ -166,9 +171,76 @@ test("lists page and search on the server", async () => {
   await server.admin.post(`/api/tenants/${id}/machine-users/import`, { htpasswd });
   const page = await open("machine-users", id);
   await page.push("Next");
-  await page.shows(`${prefix}-49.`);
+  await page.getByRole("link", { name: `${prefix}-49.` }).click();
+  await page.shows("Credentials");
+  await page.goBack();
+  await page.reload();
+  await page.shows("Page 2");
   await page.enter("Search", "-59.");
   await expect.poll(() => page.locator("tbody a").allTextContents()).toEqual([`${prefix}-59.`]);
   await page.reload();
   expect(await page.getByLabel("Search").inputValue()).toBe("-59.");
+});
+
+test("an empty tenant is led to a guarded request and a callback, behind a path prefix", async () => {
+  const proxy = await serve((request, response) => {
+    if (!request.url.startsWith("/internal/manager/")) return response.writeHead(404).end();
+    relay(
+      Object.assign(request, { url: request.url.slice("/internal/manager".length) }),
+      response,
+      server.url,
+    );
+  });
+  const [{ id }, receiver] = [await server.tenant(), await startReceiver()];
+  const page = await openPage(`${proxy}/internal/manager/console/?tenant=${id}#token=${server.adminToken}`);
+  await page.push("New machine user");
+  await page.enter("Username", "first");
+  await page.push("Create");
+  const token = await page.locator("dialog .copyable code").first().textContent();
+  await page.push("Done");
+  const request = await page.locator(".steps .copyable code").textContent();
+  expect(await outputOf("sh", ["-c", request.replace("TOKEN", token)])).toContain(
+    "x-machine-username: first",
+  );
+  await page.push("New backend");
+  await page.enter("Name", "hook");
+  await page.enter("Callback URL", receiver.url);
+  await page.push("Add");
+  await page.shows("Added hook");
+  await page.push("Fire a trigger");
+  await page.push("Fire");
+  await expect.poll(() => receiver.requests.length).toBe(1);
+
+  await page.getByRole("link", { name: "Deliveries", exact: true }).click();
+  await page.getByText("HTTP 200, 1 attempt").click();
+  await page.reload();
+  await page.shows('"Hello"');
+  await page.expectSound();
+  const tab = await page.context().newPage();
+  await tab.goto(page.url());
+  await tab.getByText('"Hello"').waitFor();
+});
+
+test("a form outlasts the end of its session, and a leak is reported from the machine user's page", async () => {
+  const { user, backend } = await triggerWithReceiver(server);
+  const editor = () => server.accessToken({ role: "editor", tenantId: user.tenantId });
+  const first = await editor();
+  const page = await open(`machine-users/${user.id}`, user.tenantId, first.token);
+  await page.push("Add token");
+  await page.enter("Name", "typed before the end");
+  await server.admin.delete(`/api/personal-access-tokens/${first.id}`);
+  await page.enter("Personal access token", (await editor()).token);
+  await page.push("Sign in");
+  await page.locator(".session-ended").waitFor({ state: "detached" });
+  await page.push("Add");
+  await page.push("Done");
+  await page.shows("typed before the end");
+
+  await page.push("Leaked");
+  await page.shows(`${backend.name}: ${backend.callbackUrl}`);
+  await page.expectSound();
+  await page.push("Revoke and clean up");
+  await page.shows("disabled 1 backend");
+  expect(await server.check(user.token)).toBe(401);
+  await page.shows("Revoked credential");
 });

@@ -7,7 +7,14 @@ import { furnish } from "./world.js";
 const server = await startServer({ MANAGER_CALLBACK_ALLOW: "127.0.0.1", MANAGER_RETRY_SCHEDULE: "100ms" });
 const { tenantId, users, trigger } = await furnish(server);
 
+const emptyTenant = await server.tenant();
+
 const SCREENS = {
+  "first-steps": [
+    "overview",
+    (page) =>
+      page.goto(`${server.url}/console/?tenant=${emptyTenant.id}`).then(() => page.shows("First steps")),
+  ],
   "machine-users": ["machine-users"],
   "machine-user": [`machine-users/${users[0].id}`],
   "new-machine-user": ["machine-users", (page) => page.push("New machine user")],
@@ -21,7 +28,18 @@ const SCREENS = {
         .then(() => page.shows("legacy-crm")),
   ],
   triggers: ["triggers"],
-  trigger: [`triggers/${trigger.id}`, (page) => page.locator("summary").first().click()],
+  trigger: [`triggers/${trigger.id}`],
+  delivery: [
+    "deliveries",
+    (page) =>
+      page
+        .getByText("HTTP 502")
+        .first()
+        .click()
+        .then(() => page.shows("Bad Gateway")),
+  ],
+  refusals: ["refusals"],
+  leak: [`machine-users/${users[2].id}`, (page) => page.push("Leaked").then(() => page.shows("invoicing:"))],
   "trigger-editor": [
     `triggers/${trigger.id}`,
     (page) => page.push("Edit").then(() => page.locator(".preview time").first().waitFor()),

@@ -37,6 +37,16 @@ export async function furnish(server) {
     users.push(await server.machineUser({ tenantId, username, name, scopes, ...more }));
   await server.admin.post(`/api/machine-users/${users[0].id}/rotate`, { graceSeconds: DAY });
 
+  for (const [user, query] of [
+    [users[7], ""],
+    [users[0], "?scope=refunds"],
+    [users[3], "?scope=orders:write"],
+  ])
+    for (let count = 0; count < 12; count++)
+      await server.as(user.token).send("GET", `/api/forward-auth${query}`);
+  await until(async () => (await server.admin.get("/api/refusals")).refusals.length >= 3);
+  await until(async () => (await sql("select from usage")).length >= 3);
+  await sql("truncate usage, tenant_usage");
   const [up, down] = [
     await startReceiver((response) => response.end("ok")),
     await startReceiver((response) => response.writeHead(502).end("Bad Gateway")),

@@ -15,15 +15,19 @@ async function atTerminal(line, MANAGER_TENANT, input = "") {
   return { code, text: stdout.replaceAll("\r", "") };
 }
 
-test.concurrent("a list fits 80 columns, with its ids whole", async () => {
+test.concurrent("at 80 columns a row is one line, with the name first", async () => {
   const user = await server.machineUser({
     name: "A long name ".repeat(9),
     expiresAt: "2099-01-01T00:00:00Z",
   });
   const { text } = await atTerminal("machine-user list", user.tenantId);
   expect(Math.max(...text.split("\n").map((line) => line.length))).toBeLessThanOrEqual(80);
-  for (const whole of [user.id, user.username, user.tokenPrefix, user.expiresAt])
-    expect(text).toContain(whole);
+  expect(
+    text
+      .trim()
+      .split("\n")
+      .map((line) => line.split(" ")[0]),
+  ).toEqual(["USERNAME", user.username]);
 });
 
 test.concurrent("rotate asks before it ends a live token", async () => {
@@ -53,4 +57,26 @@ test.concurrent.each([
   const FILE = join(HOME, "completion");
   writeFileSync(FILE, (await cli(["completion", shell])).stdout);
   expect((await outputOf(shell, ["-c", script], { env: { FILE, HOME } })).split("\n")).toContain("--grace");
+});
+
+test.concurrent.each([
+  [
+    "bash",
+    `source "$FILE"; COMP_WORDS=(manager -t $TENANT machine-user get ""); COMP_CWORD=5; _manager; eval "echo \${COMPREPLY[-1]}"`,
+  ],
+  [
+    "zsh",
+    'compdef() { :; }; compadd() { print -rl -- $@; }; source "$FILE"; words=(manager -t $TENANT machine-user get ""); CURRENT=6; _manager',
+  ],
+  ["fish", 'source "$FILE"; complete -C "manager -t $TENANT machine-user get "'],
+])("%s completes a name, and does not run it", async (shell, script) => {
+  const { tenantId, username } = await server.machineUser({ username: "a $(echo ran) b" });
+  const HOME = await tempDir();
+  const FILE = join(HOME, "completion");
+  writeFileSync(FILE, (await cli(["completion", shell])).stdout);
+  writeFileSync(join(HOME, "manager"), `#!/bin/sh\nexec "${process.execPath}" "${MAIN}" "$@"`, {
+    mode: 0o755,
+  });
+  const env = { ...server.env, FILE, HOME, TENANT: tenantId, PATH: `${HOME}:${process.env.PATH}` };
+  expect((await outputOf(shell, ["-c", script], { env })).split("\n")).toContain(username);
 });

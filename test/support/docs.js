@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { ROOT } from "./system.js";
+import { MAIN } from "./manager.js";
+import { outputOf, ROOT } from "./system.js";
 
 export const readDoc = (path) => readFileSync(join(ROOT, path), "utf8");
 
@@ -11,3 +12,7 @@ export function codeBlock(path, language, containing = "") {
   if (!block) throw new Error(`${path} has no ${language} block with "${containing}"`);
   return block[2];
 }
+
+/** Runs a block of shell commands, which must all succeed, and returns their output. */
+export const runBlock = (block, options) =>
+  outputOf("bash", ["-ec", block.replaceAll("npx manager", `"${process.execPath}" "${MAIN}"`)], options);

@@ -6,14 +6,14 @@ const browse = (url) => fetch(url, { headers: { accept: "text/html" }, redirect:
 
 test("a browser is sent to the console, which is small, cached and shut in", async () => {
   expect([(await browse(server.url)).headers.get("location"), (await fetch(server.url)).status]).toEqual([
-    "/console/",
+    "console/",
     404,
   ]);
   const page = await browse(`${server.url}/console/triggers/any`);
   expect(page.headers.get("content-security-policy")).toMatch(/^default-src 'self';.*frame-ancestors 'none'/);
   const scripts = [...(await page.text()).matchAll(/src="([^"]+)"/g)];
   expect(scripts).toHaveLength(1);
-  const { headers } = await fetch(server.url + scripts[0][1]);
+  const { headers } = await fetch(new URL(scripts[0][1], page.url));
   expect([headers.get("content-encoding"), headers.get("cache-control")]).toEqual([
     "gzip",
     expect.stringContaining("immutable"),

@@ -51,10 +51,12 @@ test("describes the real requests and replies of every operation", async () => {
     expiresAt: inSeconds(600),
     rateLimit: { requests: 100, windowSeconds: 60 },
   });
+  for (const name of ["getRateLimit", "resetRateLimit"]) await call(name, machineUser.id);
   await call("updateMachineUser", machineUser.id, { expiresAt: null, rateLimit: null });
   const plain = unique(unique("key"));
   await call("importKeys", tenant.id, { keys: [{ username: "k", importedKey: { plain } }] });
   for (const name of ["inspectToken", "revokeToken", "inspectToken"]) await call(name, "", { token: plain });
+  await call("reportLeak", "", { token: plain });
   await call("previewSchedule", "", { cron: "@daily" });
   await call("importMachineUsers", tenant.id, { htpasswd: `${unique("u")}:$2b$04$${"a".repeat(53)}` });
   const { credential } = await call("createCredential", machineUser.id, { name: "second" });
@@ -80,12 +82,14 @@ test("describes the real requests and replies of every operation", async () => {
   ]) {
     await call(name, spare.id, undefined, machine);
   }
+  await call("createBackend", machineUser.id, { name: "a", callbackUrl: backend.callbackUrl });
+  for (const name of ["getBackendSecret", "rotateBackendSecret", "testBackend"]) await call(name, backend.id);
   await call("updateBackend", backend.id, { description: "d" });
   const trigger = await call("createTrigger", tenant.id, { name: "t", cron: "0 0 1 1 *", payload: { a: 1 } });
   await call("updateTrigger", trigger.id, { runKey: "k" });
   const execution = await call("fireTrigger", trigger.id, { idempotencyKey: "k" });
   await expect.poll(async () => (await call("getExecution", execution.id)).status).toBe("succeeded");
-  await call("retryDelivery", execution.deliveries[0].id);
+  for (const name of ["getDelivery", "retryDelivery"]) await call(name, execution.deliveries[0].id);
   await call("listOwnDeliveries", "", undefined, machine);
   for (const name of ["retryDeliveries", "cancelDeliveries"]) await call(name, "", { tenantId: tenant.id });
   await expect.poll(async () => (await call("getMachineUserUsage", machineUser.id)).usage).not.toEqual([]);
@@ -95,7 +99,9 @@ test("describes the real requests and replies of every operation", async () => {
       "listTenants listPersonalAccessTokens listAuditEvents getTenant listMachineUsers listBackends listTriggers",
       tenant.id,
     ],
-    ["getUsage getOwnAccessToken findMachineUsers findCredentials listDeliveries"],
+    [
+      "getUsage getOwnAccessToken findMachineUsers findCredentials listDeliveries countDeliveries listRefusals",
+    ],
     ["getTrigger listExecutions deleteTrigger getTrigger", trigger.id],
     ["getBackend deleteBackend", backend.id],
     ["deleteCredential", credential.id],

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/audit.proto.
  */
 export const file_manager_v1_audit: GenFile = /*@__PURE__*/
-  fileDesc("ChZtYW5hZ2VyL3YxL2F1ZGl0LnByb3RvEgptYW5hZ2VyLnYxIuUCCgpBdWRpdEV2ZW50EhIKAmlkGAEgASgJQgbK8xgCCAESEQoJdGVuYW50X2lkGAIgASgJEkcKCmFjdG9yX3R5cGUYAyABKAlCM8rzGC8IASoVcGVyc29uYWxfYWNjZXNzX3Rva2VuKgxtYWNoaW5lX3VzZXIqBnN5c3RlbRIQCghhY3Rvcl9pZBgEIAEoCRIaCgphY3Rvcl9uYW1lGAUgASgJQgbK8xgCCAESFgoGYWN0aW9uGAYgASgJQgbK8xgCCAESHQoNcmVzb3VyY2VfdHlwZRgHIAEoCUIGyvMYAggBEhsKC3Jlc291cmNlX2lkGAggASgJQgbK8xgCCAESHQoNcmVzb3VyY2VfbmFtZRgJIAEoCUIGyvMYAggBEg4KBmZpZWxkcxgKIAMoCRI2CgpjcmVhdGVkX2F0GAsgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIGyvMYAggBIrkCChZMaXN0QXVkaXRFdmVudHNSZXF1ZXN0EhEKCXBhZ2Vfc2l6ZRgBIAEoBRISCgpwYWdlX3Rva2VuGAIgASgJEhkKCXRlbmFudF9pZBgDIAEoCUIGyvMYAhgBEhgKCGFjdG9yX2lkGAQgASgJQgbK8xgCGAESGwoLcmVzb3VyY2VfaWQYBSABKAlCBsrzGAIYARIVCg1yZXNvdXJjZV90eXBlGAYgASgJEg4KBmFjdGlvbhgHIAEoCRIpCgVzaW5jZRgIIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASKQoFdW50aWwYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKCmFjdG9yX25hbWUYCiABKAkSFQoNcmVzb3VyY2VfbmFtZRgLIAEoCSJgChdMaXN0QXVkaXRFdmVudHNSZXNwb25zZRIsCgxhdWRpdF9ldmVudHMYASADKAsyFi5tYW5hZ2VyLnYxLkF1ZGl0RXZlbnQSFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJMokBCgxBdWRpdFNlcnZpY2USeQoPTGlzdEF1ZGl0RXZlbnRzEiIubWFuYWdlci52MS5MaXN0QXVkaXRFdmVudHNSZXF1ZXN0GiMubWFuYWdlci52MS5MaXN0QXVkaXRFdmVudHNSZXNwb25zZSIdyPMYA4LT5JMCExIRL2FwaS9hdWRpdC1ldmVudHNCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_options]);
+  fileDesc("ChZtYW5hZ2VyL3YxL2F1ZGl0LnByb3RvEgptYW5hZ2VyLnYxIqwDCgpBdWRpdEV2ZW50EhIKAmlkGAEgASgJQgbK8xgCCAESEQoJdGVuYW50X2lkGAIgASgJEkcKCmFjdG9yX3R5cGUYAyABKAlCM8rzGC8IASoVcGVyc29uYWxfYWNjZXNzX3Rva2VuKgxtYWNoaW5lX3VzZXIqBnN5c3RlbRIQCghhY3Rvcl9pZBgEIAEoCRIaCgphY3Rvcl9uYW1lGAUgASgJQgbK8xgCCAESFgoGYWN0aW9uGAYgASgJQgbK8xgCCAESHQoNcmVzb3VyY2VfdHlwZRgHIAEoCUIGyvMYAggBEhsKC3Jlc291cmNlX2lkGAggASgJQgbK8xgCCAESHQoNcmVzb3VyY2VfbmFtZRgJIAEoCUIGyvMYAggBEg4KBmZpZWxkcxgKIAMoCRI2CgpjcmVhdGVkX2F0GAsgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIGyvMYAggBEhcKD2NyZWRlbnRpYWxfbmFtZRgMIAEoCRIUCgxhY3Rvcl92aWFfaWQYDSABKAkSFgoOYWN0b3JfdmlhX25hbWUYDiABKAkiuQIKFkxpc3RBdWRpdEV2ZW50c1JlcXVlc3QSEQoJcGFnZV9zaXplGAEgASgFEhIKCnBhZ2VfdG9rZW4YAiABKAkSGQoJdGVuYW50X2lkGAMgASgJQgbK8xgCGAESGAoIYWN0b3JfaWQYBCABKAlCBsrzGAIYARIbCgtyZXNvdXJjZV9pZBgFIAEoCUIGyvMYAhgBEhUKDXJlc291cmNlX3R5cGUYBiABKAkSDgoGYWN0aW9uGAcgASgJEikKBXNpbmNlGAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIpCgV1bnRpbBgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEgoKYWN0b3JfbmFtZRgKIAEoCRIVCg1yZXNvdXJjZV9uYW1lGAsgASgJImAKF0xpc3RBdWRpdEV2ZW50c1Jlc3BvbnNlEiwKDGF1ZGl0X2V2ZW50cxgBIAMoCzIWLm1hbmFnZXIudjEuQXVkaXRFdmVudBIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAkyiQEKDEF1ZGl0U2VydmljZRJ5Cg9MaXN0QXVkaXRFdmVudHMSIi5tYW5hZ2VyLnYxLkxpc3RBdWRpdEV2ZW50c1JlcXVlc3QaIy5tYW5hZ2VyLnYxLkxpc3RBdWRpdEV2ZW50c1Jlc3BvbnNlIh3I8xgDgtPkkwITEhEvYXBpL2F1ZGl0LWV2ZW50c0IWWhRtYW5hZ2VyL3YxO21hbmFnZXJ2MWIGcHJvdG8z", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_options]);
 
 /**
  * One change, written in the change's own transaction. It holds no secret.
@@ -98,6 +98,27 @@ export type AuditEvent = Message<"manager.v1.AuditEvent"> & {
    * @generated from field: google.protobuf.Timestamp created_at = 11;
    */
   createdAt?: Timestamp | undefined;
+
+  /**
+   * The name or prefix of the credential that was created or revoked, if one was.
+   *
+   * @generated from field: string credential_name = 12;
+   */
+  credentialName: string;
+
+  /**
+   * The credential that a machine user acted with, or the token that a console link was made from.
+   *
+   * @generated from field: string actor_via_id = 13;
+   */
+  actorViaId: string;
+
+  /**
+   * The name or prefix of that credential or token.
+   *
+   * @generated from field: string actor_via_name = 14;
+   */
+  actorViaName: string;
 };
 
 /**

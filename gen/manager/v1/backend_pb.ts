@@ -7,6 +7,8 @@ import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2
 import { file_google_api_annotations } from "../../google/api/annotations_pb.js";
 import type { FieldMask, Timestamp } from "@bufbuild/protobuf/wkt";
 import { file_google_protobuf_field_mask, file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
+import type { Attempt } from "./execution_pb.js";
+import { file_manager_v1_execution } from "./execution_pb.js";
 import { file_manager_v1_options } from "./options_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
@@ -14,7 +16,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/backend.proto.
  */
 export const file_manager_v1_backend: GenFile = /*@__PURE__*/
-  fileDesc("ChhtYW5hZ2VyL3YxL2JhY2tlbmQucHJvdG8SCm1hbmFnZXIudjEi6QIKB0JhY2tlbmQSEgoCaWQYASABKAlCBsrzGAIIARIUCgRuYW1lGAIgASgJQgbK8xgCCAESHAoMY2FsbGJhY2tfdXJsGAMgASgJQgbK8xgCCAESHwoPbWFjaGluZV91c2VyX2lkGAQgASgJQgbK8xgCCAESNgoKY3JlYXRlZF9hdBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAIIARIZCgl0ZW5hbnRfaWQYBiABKAlCBsrzGAIIARITCgtkZXNjcmlwdGlvbhgHIAEoCRIPCgdlbmFibGVkGAggASgIEi0KD2Rpc2FibGVkX3JlYXNvbhgJIAEoCUIUyvMYECoEZ29uZSoIb3BlcmF0b3ISMQoNZmFpbGluZ19zaW5jZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASGgoSaGFzX2NhbGxiYWNrX3Rva2VuGAsgASgIIqYBChZSZWdpc3RlckJhY2tlbmRSZXF1ZXN0EhQKBG5hbWUYASABKAlCBsrzGAIIARIfCgxjYWxsYmFja191cmwYAiABKAlCCcrzGAUIARCAEBIcCgtkZXNjcmlwdGlvbhgDIAEoCUIHyvMYAxDQDxIkCg5jYWxsYmFja190b2tlbhgEIAEoCUIHyvMYAxCAIEgAiAEBQhEKD19jYWxsYmFja190b2tlbiK6AQoXUmVnaXN0ZXJCYWNrZW5kUmVzcG9uc2USEgoCaWQYASABKAlCBsrzGAIIARIUCgRuYW1lGAIgASgJQgbK8xgCCAESHAoMY2FsbGJhY2tfdXJsGAMgASgJQgbK8xgCCAESHwoPbWFjaGluZV91c2VyX2lkGAQgASgJQgbK8xgCCAESNgoKY3JlYXRlZF9hdBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAIIASJNChZMaXN0T3duQmFja2VuZHNSZXF1ZXN0EhEKCXBhZ2Vfc2l6ZRgBIAEoBRISCgpwYWdlX3Rva2VuGAIgASgJEgwKBG5hbWUYAyABKAkiWQoXTGlzdE93bkJhY2tlbmRzUmVzcG9uc2USJQoIYmFja2VuZHMYASADKAsyEy5tYW5hZ2VyLnYxLkJhY2tlbmQSFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIi8KF0RlbGV0ZU93bkJhY2tlbmRSZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYASIaChhEZWxldGVPd25CYWNrZW5kUmVzcG9uc2UiLwoXR2V0U2lnbmluZ1NlY3JldFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIjIKGEdldFNpZ25pbmdTZWNyZXRSZXNwb25zZRIWCgZzZWNyZXQYASABKAlCBsrzGAIIASJgChpSb3RhdGVTaWduaW5nU2VjcmV0UmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAESGgoNZ3JhY2Vfc2Vjb25kcxgCIAEoBUgAiAEBQhAKDl9ncmFjZV9zZWNvbmRzIjUKG1JvdGF0ZVNpZ25pbmdTZWNyZXRSZXNwb25zZRIWCgZzZWNyZXQYASABKAlCBsrzGAIIASKZAQoTTGlzdEJhY2tlbmRzUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCRIbCgl0ZW5hbnRfaWQYAyABKAlCCMrzGAQIARgBEh8KD21hY2hpbmVfdXNlcl9pZBgEIAEoCUIGyvMYAhgBEgwKBG5hbWUYBSABKAkSDwoHZmFpbGluZxgGIAEoCCJWChRMaXN0QmFja2VuZHNSZXNwb25zZRIlCghiYWNrZW5kcxgBIAMoCzITLm1hbmFnZXIudjEuQmFja2VuZBIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAkiKQoRR2V0QmFja2VuZFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIjoKEkdldEJhY2tlbmRSZXNwb25zZRIkCgdiYWNrZW5kGAEgASgLMhMubWFuYWdlci52MS5CYWNrZW5kIsYCChRVcGRhdGVCYWNrZW5kUmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAESLwoLdXBkYXRlX21hc2sYAiABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrEhkKBG5hbWUYAyABKAlCBsrzGAIIAUgAiAEBEiQKDGNhbGxiYWNrX3VybBgEIAEoCUIJyvMYBQgBEIAQSAGIAQESIQoLZGVzY3JpcHRpb24YBSABKAlCB8rzGAMQ0A9IAogBARIUCgdlbmFibGVkGAYgASgISAOIAQESJAoOY2FsbGJhY2tfdG9rZW4YByABKAlCB8rzGAMQgCBIBIgBAUIHCgVfbmFtZUIPCg1fY2FsbGJhY2tfdXJsQg4KDF9kZXNjcmlwdGlvbkIKCghfZW5hYmxlZEIRCg9fY2FsbGJhY2tfdG9rZW4iPQoVVXBkYXRlQmFja2VuZFJlc3BvbnNlEiQKB2JhY2tlbmQYASABKAsyEy5tYW5hZ2VyLnYxLkJhY2tlbmQiLAoURGVsZXRlQmFja2VuZFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIhcKFURlbGV0ZUJhY2tlbmRSZXNwb25zZTLZCQoOQmFja2VuZFNlcnZpY2USlAEKD1JlZ2lzdGVyQmFja2VuZBIiLm1hbmFnZXIudjEuUmVnaXN0ZXJCYWNrZW5kUmVxdWVzdBojLm1hbmFnZXIudjEuUmVnaXN0ZXJCYWNrZW5kUmVzcG9uc2UiOJACAsjzGALQ8xjJAdjzGAGC0+STAiI6ASoiHS9hcGkvbWFjaGluZS9yZWdpc3Rlci1iYWNrZW5kEn0KD0xpc3RPd25CYWNrZW5kcxIiLm1hbmFnZXIudjEuTGlzdE93bkJhY2tlbmRzUmVxdWVzdBojLm1hbmFnZXIudjEuTGlzdE93bkJhY2tlbmRzUmVzcG9uc2UiIcjzGAKC0+STAhcSFS9hcGkvbWFjaGluZS9iYWNrZW5kcxKFAQoQRGVsZXRlT3duQmFja2VuZBIjLm1hbmFnZXIudjEuRGVsZXRlT3duQmFja2VuZFJlcXVlc3QaJC5tYW5hZ2VyLnYxLkRlbGV0ZU93bkJhY2tlbmRSZXNwb25zZSImyPMYAoLT5JMCHCoaL2FwaS9tYWNoaW5lL2JhY2tlbmRzL3tpZH0SlAEKEEdldFNpZ25pbmdTZWNyZXQSIy5tYW5hZ2VyLnYxLkdldFNpZ25pbmdTZWNyZXRSZXF1ZXN0GiQubWFuYWdlci52MS5HZXRTaWduaW5nU2VjcmV0UmVzcG9uc2UiNcjzGAKC0+STAisSKS9hcGkvbWFjaGluZS9iYWNrZW5kcy97aWR9L3NpZ25pbmctc2VjcmV0Ep8BChNSb3RhdGVTaWduaW5nU2VjcmV0EiYubWFuYWdlci52MS5Sb3RhdGVTaWduaW5nU2VjcmV0UmVxdWVzdBonLm1hbmFnZXIudjEuUm90YXRlU2lnbmluZ1NlY3JldFJlc3BvbnNlIjfI8xgCgtPkkwItOgEqIigvYXBpL21hY2hpbmUvYmFja2VuZHMve2lkfS9yb3RhdGUtc2VjcmV0EoABCgxMaXN0QmFja2VuZHMSHy5tYW5hZ2VyLnYxLkxpc3RCYWNrZW5kc1JlcXVlc3QaIC5tYW5hZ2VyLnYxLkxpc3RCYWNrZW5kc1Jlc3BvbnNlIi3I8xgDgtPkkwIjEiEvYXBpL3RlbmFudHMve3RlbmFudF9pZH0vYmFja2VuZHMSdAoKR2V0QmFja2VuZBIdLm1hbmFnZXIudjEuR2V0QmFja2VuZFJlcXVlc3QaHi5tYW5hZ2VyLnYxLkdldEJhY2tlbmRSZXNwb25zZSInyPMYA4LT5JMCHWIHYmFja2VuZBISL2FwaS9iYWNrZW5kcy97aWR9EoABCg1VcGRhdGVCYWNrZW5kEiAubWFuYWdlci52MS5VcGRhdGVCYWNrZW5kUmVxdWVzdBohLm1hbmFnZXIudjEuVXBkYXRlQmFja2VuZFJlc3BvbnNlIirI8xgEgtPkkwIgOgEqYgdiYWNrZW5kMhIvYXBpL2JhY2tlbmRzL3tpZH0SdAoNRGVsZXRlQmFja2VuZBIgLm1hbmFnZXIudjEuRGVsZXRlQmFja2VuZFJlcXVlc3QaIS5tYW5hZ2VyLnYxLkRlbGV0ZUJhY2tlbmRSZXNwb25zZSIeyPMYBILT5JMCFCoSL2FwaS9iYWNrZW5kcy97aWR9QhZaFG1hbmFnZXIvdjE7bWFuYWdlcnYxYgZwcm90bzM", [file_google_api_annotations, file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_manager_v1_options]);
+  fileDesc("ChhtYW5hZ2VyL3YxL2JhY2tlbmQucHJvdG8SCm1hbmFnZXIudjEi6QIKB0JhY2tlbmQSEgoCaWQYASABKAlCBsrzGAIIARIUCgRuYW1lGAIgASgJQgbK8xgCCAESHAoMY2FsbGJhY2tfdXJsGAMgASgJQgbK8xgCCAESHwoPbWFjaGluZV91c2VyX2lkGAQgASgJQgbK8xgCCAESNgoKY3JlYXRlZF9hdBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAIIARIZCgl0ZW5hbnRfaWQYBiABKAlCBsrzGAIIARITCgtkZXNjcmlwdGlvbhgHIAEoCRIPCgdlbmFibGVkGAggASgIEi0KD2Rpc2FibGVkX3JlYXNvbhgJIAEoCUIUyvMYECoEZ29uZSoIb3BlcmF0b3ISMQoNZmFpbGluZ19zaW5jZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASGgoSaGFzX2NhbGxiYWNrX3Rva2VuGAsgASgIIqYBChZSZWdpc3RlckJhY2tlbmRSZXF1ZXN0EhQKBG5hbWUYASABKAlCBsrzGAIIARIfCgxjYWxsYmFja191cmwYAiABKAlCCcrzGAUIARCAEBIcCgtkZXNjcmlwdGlvbhgDIAEoCUIHyvMYAxDQDxIkCg5jYWxsYmFja190b2tlbhgEIAEoCUIHyvMYAxCAIEgAiAEBQhEKD19jYWxsYmFja190b2tlbiK6AQoXUmVnaXN0ZXJCYWNrZW5kUmVzcG9uc2USEgoCaWQYASABKAlCBsrzGAIIARIUCgRuYW1lGAIgASgJQgbK8xgCCAESHAoMY2FsbGJhY2tfdXJsGAMgASgJQgbK8xgCCAESHwoPbWFjaGluZV91c2VyX2lkGAQgASgJQgbK8xgCCAESNgoKY3JlYXRlZF9hdBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAIIASJNChZMaXN0T3duQmFja2VuZHNSZXF1ZXN0EhEKCXBhZ2Vfc2l6ZRgBIAEoBRISCgpwYWdlX3Rva2VuGAIgASgJEgwKBG5hbWUYAyABKAkiWQoXTGlzdE93bkJhY2tlbmRzUmVzcG9uc2USJQoIYmFja2VuZHMYASADKAsyEy5tYW5hZ2VyLnYxLkJhY2tlbmQSFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIi8KF0RlbGV0ZU93bkJhY2tlbmRSZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYASIaChhEZWxldGVPd25CYWNrZW5kUmVzcG9uc2UiLwoXR2V0U2lnbmluZ1NlY3JldFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIjIKGEdldFNpZ25pbmdTZWNyZXRSZXNwb25zZRIWCgZzZWNyZXQYASABKAlCBsrzGAIIASJgChpSb3RhdGVTaWduaW5nU2VjcmV0UmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAESGgoNZ3JhY2Vfc2Vjb25kcxgCIAEoBUgAiAEBQhAKDl9ncmFjZV9zZWNvbmRzIjUKG1JvdGF0ZVNpZ25pbmdTZWNyZXRSZXNwb25zZRIWCgZzZWNyZXQYASABKAlCBsrzGAIIASKZAQoTTGlzdEJhY2tlbmRzUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCRIbCgl0ZW5hbnRfaWQYAyABKAlCCMrzGAQIARgBEh8KD21hY2hpbmVfdXNlcl9pZBgEIAEoCUIGyvMYAhgBEgwKBG5hbWUYBSABKAkSDwoHZmFpbGluZxgGIAEoCCJWChRMaXN0QmFja2VuZHNSZXNwb25zZRIlCghiYWNrZW5kcxgBIAMoCzITLm1hbmFnZXIudjEuQmFja2VuZBIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAkiKQoRR2V0QmFja2VuZFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIjoKEkdldEJhY2tlbmRSZXNwb25zZRIkCgdiYWNrZW5kGAEgASgLMhMubWFuYWdlci52MS5CYWNrZW5kIsYCChRVcGRhdGVCYWNrZW5kUmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAESLwoLdXBkYXRlX21hc2sYAiABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrEhkKBG5hbWUYAyABKAlCBsrzGAIIAUgAiAEBEiQKDGNhbGxiYWNrX3VybBgEIAEoCUIJyvMYBQgBEIAQSAGIAQESIQoLZGVzY3JpcHRpb24YBSABKAlCB8rzGAMQ0A9IAogBARIUCgdlbmFibGVkGAYgASgISAOIAQESJAoOY2FsbGJhY2tfdG9rZW4YByABKAlCB8rzGAMQgCBIBIgBAUIHCgVfbmFtZUIPCg1fY2FsbGJhY2tfdXJsQg4KDF9kZXNjcmlwdGlvbkIKCghfZW5hYmxlZEIRCg9fY2FsbGJhY2tfdG9rZW4iPQoVVXBkYXRlQmFja2VuZFJlc3BvbnNlEiQKB2JhY2tlbmQYASABKAsyEy5tYW5hZ2VyLnYxLkJhY2tlbmQiLAoURGVsZXRlQmFja2VuZFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIhcKFURlbGV0ZUJhY2tlbmRSZXNwb25zZSLHAQoUQ3JlYXRlQmFja2VuZFJlcXVlc3QSIQoPbWFjaGluZV91c2VyX2lkGAEgASgJQgjK8xgECAEYARIUCgRuYW1lGAIgASgJQgbK8xgCCAESHwoMY2FsbGJhY2tfdXJsGAMgASgJQgnK8xgFCAEQgBASHAoLZGVzY3JpcHRpb24YBCABKAlCB8rzGAMQ0A8SJAoOY2FsbGJhY2tfdG9rZW4YBSABKAlCB8rzGAMQgCBIAIgBAUIRCg9fY2FsbGJhY2tfdG9rZW4iPQoVQ3JlYXRlQmFja2VuZFJlc3BvbnNlEiQKB2JhY2tlbmQYASABKAsyEy5tYW5hZ2VyLnYxLkJhY2tlbmQiLwoXR2V0QmFja2VuZFNlY3JldFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIjIKGEdldEJhY2tlbmRTZWNyZXRSZXNwb25zZRIWCgZzZWNyZXQYASABKAlCBsrzGAIIASJgChpSb3RhdGVCYWNrZW5kU2VjcmV0UmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAESGgoNZ3JhY2Vfc2Vjb25kcxgCIAEoBUgAiAEBQhAKDl9ncmFjZV9zZWNvbmRzIjUKG1JvdGF0ZUJhY2tlbmRTZWNyZXRSZXNwb25zZRIWCgZzZWNyZXQYASABKAlCBsrzGAIIASIqChJUZXN0QmFja2VuZFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIjsKE1Rlc3RCYWNrZW5kUmVzcG9uc2USJAoHYXR0ZW1wdBgBIAEoCzITLm1hbmFnZXIudjEuQXR0ZW1wdDKpDgoOQmFja2VuZFNlcnZpY2USlAEKD1JlZ2lzdGVyQmFja2VuZBIiLm1hbmFnZXIudjEuUmVnaXN0ZXJCYWNrZW5kUmVxdWVzdBojLm1hbmFnZXIudjEuUmVnaXN0ZXJCYWNrZW5kUmVzcG9uc2UiOJACAsjzGALQ8xjJAdjzGAGC0+STAiI6ASoiHS9hcGkvbWFjaGluZS9yZWdpc3Rlci1iYWNrZW5kEn0KD0xpc3RPd25CYWNrZW5kcxIiLm1hbmFnZXIudjEuTGlzdE93bkJhY2tlbmRzUmVxdWVzdBojLm1hbmFnZXIudjEuTGlzdE93bkJhY2tlbmRzUmVzcG9uc2UiIcjzGAKC0+STAhcSFS9hcGkvbWFjaGluZS9iYWNrZW5kcxKFAQoQRGVsZXRlT3duQmFja2VuZBIjLm1hbmFnZXIudjEuRGVsZXRlT3duQmFja2VuZFJlcXVlc3QaJC5tYW5hZ2VyLnYxLkRlbGV0ZU93bkJhY2tlbmRSZXNwb25zZSImyPMYAoLT5JMCHCoaL2FwaS9tYWNoaW5lL2JhY2tlbmRzL3tpZH0SlAEKEEdldFNpZ25pbmdTZWNyZXQSIy5tYW5hZ2VyLnYxLkdldFNpZ25pbmdTZWNyZXRSZXF1ZXN0GiQubWFuYWdlci52MS5HZXRTaWduaW5nU2VjcmV0UmVzcG9uc2UiNcjzGAKC0+STAisSKS9hcGkvbWFjaGluZS9iYWNrZW5kcy97aWR9L3NpZ25pbmctc2VjcmV0Ep8BChNSb3RhdGVTaWduaW5nU2VjcmV0EiYubWFuYWdlci52MS5Sb3RhdGVTaWduaW5nU2VjcmV0UmVxdWVzdBonLm1hbmFnZXIudjEuUm90YXRlU2lnbmluZ1NlY3JldFJlc3BvbnNlIjfI8xgCgtPkkwItOgEqIigvYXBpL21hY2hpbmUvYmFja2VuZHMve2lkfS9yb3RhdGUtc2VjcmV0EoABCgxMaXN0QmFja2VuZHMSHy5tYW5hZ2VyLnYxLkxpc3RCYWNrZW5kc1JlcXVlc3QaIC5tYW5hZ2VyLnYxLkxpc3RCYWNrZW5kc1Jlc3BvbnNlIi3I8xgDgtPkkwIjEiEvYXBpL3RlbmFudHMve3RlbmFudF9pZH0vYmFja2VuZHMSdAoKR2V0QmFja2VuZBIdLm1hbmFnZXIudjEuR2V0QmFja2VuZFJlcXVlc3QaHi5tYW5hZ2VyLnYxLkdldEJhY2tlbmRSZXNwb25zZSInyPMYA4LT5JMCHWIHYmFja2VuZBISL2FwaS9iYWNrZW5kcy97aWR9EoABCg1VcGRhdGVCYWNrZW5kEiAubWFuYWdlci52MS5VcGRhdGVCYWNrZW5kUmVxdWVzdBohLm1hbmFnZXIudjEuVXBkYXRlQmFja2VuZFJlc3BvbnNlIirI8xgEgtPkkwIgOgEqYgdiYWNrZW5kMhIvYXBpL2JhY2tlbmRzL3tpZH0SdAoNRGVsZXRlQmFja2VuZBIgLm1hbmFnZXIudjEuRGVsZXRlQmFja2VuZFJlcXVlc3QaIS5tYW5hZ2VyLnYxLkRlbGV0ZUJhY2tlbmRSZXNwb25zZSIeyPMYBILT5JMCFCoSL2FwaS9iYWNrZW5kcy97aWR9EqMBCg1DcmVhdGVCYWNrZW5kEiAubWFuYWdlci52MS5DcmVhdGVCYWNrZW5kUmVxdWVzdBohLm1hbmFnZXIudjEuQ3JlYXRlQmFja2VuZFJlc3BvbnNlIk2QAgLI8xgE0PMYyQGC0+STAjs6ASpiB2JhY2tlbmQiLS9hcGkvbWFjaGluZS11c2Vycy97bWFjaGluZV91c2VyX2lkfS9iYWNrZW5kcxKMAQoQR2V0QmFja2VuZFNlY3JldBIjLm1hbmFnZXIudjEuR2V0QmFja2VuZFNlY3JldFJlcXVlc3QaJC5tYW5hZ2VyLnYxLkdldEJhY2tlbmRTZWNyZXRSZXNwb25zZSItyPMYBILT5JMCIxIhL2FwaS9iYWNrZW5kcy97aWR9L3NpZ25pbmctc2VjcmV0EpcBChNSb3RhdGVCYWNrZW5kU2VjcmV0EiYubWFuYWdlci52MS5Sb3RhdGVCYWNrZW5kU2VjcmV0UmVxdWVzdBonLm1hbmFnZXIudjEuUm90YXRlQmFja2VuZFNlY3JldFJlc3BvbnNlIi/I8xgEgtPkkwIlOgEqIiAvYXBpL2JhY2tlbmRzL3tpZH0vcm90YXRlLXNlY3JldBJ/CgtUZXN0QmFja2VuZBIeLm1hbmFnZXIudjEuVGVzdEJhY2tlbmRSZXF1ZXN0Gh8ubWFuYWdlci52MS5UZXN0QmFja2VuZFJlc3BvbnNlIi/I8xgEgtPkkwIlOgEqYgdhdHRlbXB0IhcvYXBpL2JhY2tlbmRzL3tpZH0vdGVzdEIWWhRtYW5hZ2VyL3YxO21hbmFnZXJ2MWIGcHJvdG8z", [file_google_api_annotations, file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_manager_v1_execution, file_manager_v1_options]);
 
 /**
  * A service that receives callbacks.
@@ -636,6 +638,209 @@ export const DeleteBackendResponseSchema: GenMessage<DeleteBackendResponse> = /*
   messageDesc(file_manager_v1_backend, 18);
 
 /**
+ * The backend to register.
+ *
+ * @generated from message manager.v1.CreateBackendRequest
+ */
+export type CreateBackendRequest = Message<"manager.v1.CreateBackendRequest"> & {
+  /**
+   * The machine user that will own it.
+   *
+   * @generated from field: string machine_user_id = 1;
+   */
+  machineUserId: string;
+
+  /**
+   * Its name, unique among that machine user's backends.
+   *
+   * @generated from field: string name = 2;
+   */
+  name: string;
+
+  /**
+   * Where callbacks are posted.
+   *
+   * @generated from field: string callback_url = 3;
+   */
+  callbackUrl: string;
+
+  /**
+   * What it is for.
+   *
+   * @generated from field: string description = 4;
+   */
+  description: string;
+
+  /**
+   * A token that callbacks carry as Bearer.
+   *
+   * @generated from field: optional string callback_token = 5;
+   */
+  callbackToken?: string | undefined;
+};
+
+/**
+ * Describes the message manager.v1.CreateBackendRequest.
+ * Use `create(CreateBackendRequestSchema)` to create a new message.
+ */
+export const CreateBackendRequestSchema: GenMessage<CreateBackendRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_backend, 19);
+
+/**
+ * The result of CreateBackend.
+ *
+ * @generated from message manager.v1.CreateBackendResponse
+ */
+export type CreateBackendResponse = Message<"manager.v1.CreateBackendResponse"> & {
+  /**
+   * The backend.
+   *
+   * @generated from field: manager.v1.Backend backend = 1;
+   */
+  backend?: Backend | undefined;
+};
+
+/**
+ * Describes the message manager.v1.CreateBackendResponse.
+ * Use `create(CreateBackendResponseSchema)` to create a new message.
+ */
+export const CreateBackendResponseSchema: GenMessage<CreateBackendResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_backend, 20);
+
+/**
+ * Whose secret to return.
+ *
+ * @generated from message manager.v1.GetBackendSecretRequest
+ */
+export type GetBackendSecretRequest = Message<"manager.v1.GetBackendSecretRequest"> & {
+  /**
+   * The backend.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message manager.v1.GetBackendSecretRequest.
+ * Use `create(GetBackendSecretRequestSchema)` to create a new message.
+ */
+export const GetBackendSecretRequestSchema: GenMessage<GetBackendSecretRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_backend, 21);
+
+/**
+ * The result of GetBackendSecret.
+ *
+ * @generated from message manager.v1.GetBackendSecretResponse
+ */
+export type GetBackendSecretResponse = Message<"manager.v1.GetBackendSecretResponse"> & {
+  /**
+   * The secret that callbacks are signed with.
+   *
+   * @generated from field: string secret = 1;
+   */
+  secret: string;
+};
+
+/**
+ * Describes the message manager.v1.GetBackendSecretResponse.
+ * Use `create(GetBackendSecretResponseSchema)` to create a new message.
+ */
+export const GetBackendSecretResponseSchema: GenMessage<GetBackendSecretResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_backend, 22);
+
+/**
+ * Whose secret to rotate.
+ *
+ * @generated from message manager.v1.RotateBackendSecretRequest
+ */
+export type RotateBackendSecretRequest = Message<"manager.v1.RotateBackendSecretRequest"> & {
+  /**
+   * The backend.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * How long callbacks are also signed with the old secret. A day by default.
+   *
+   * @generated from field: optional int32 grace_seconds = 2;
+   */
+  graceSeconds?: number | undefined;
+};
+
+/**
+ * Describes the message manager.v1.RotateBackendSecretRequest.
+ * Use `create(RotateBackendSecretRequestSchema)` to create a new message.
+ */
+export const RotateBackendSecretRequestSchema: GenMessage<RotateBackendSecretRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_backend, 23);
+
+/**
+ * The result of RotateBackendSecret.
+ *
+ * @generated from message manager.v1.RotateBackendSecretResponse
+ */
+export type RotateBackendSecretResponse = Message<"manager.v1.RotateBackendSecretResponse"> & {
+  /**
+   * The new secret.
+   *
+   * @generated from field: string secret = 1;
+   */
+  secret: string;
+};
+
+/**
+ * Describes the message manager.v1.RotateBackendSecretResponse.
+ * Use `create(RotateBackendSecretResponseSchema)` to create a new message.
+ */
+export const RotateBackendSecretResponseSchema: GenMessage<RotateBackendSecretResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_backend, 24);
+
+/**
+ * Which backend to call.
+ *
+ * @generated from message manager.v1.TestBackendRequest
+ */
+export type TestBackendRequest = Message<"manager.v1.TestBackendRequest"> & {
+  /**
+   * The backend.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message manager.v1.TestBackendRequest.
+ * Use `create(TestBackendRequestSchema)` to create a new message.
+ */
+export const TestBackendRequestSchema: GenMessage<TestBackendRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_backend, 25);
+
+/**
+ * The result of TestBackend.
+ *
+ * @generated from message manager.v1.TestBackendResponse
+ */
+export type TestBackendResponse = Message<"manager.v1.TestBackendResponse"> & {
+  /**
+   * How the backend answered.
+   *
+   * @generated from field: manager.v1.Attempt attempt = 1;
+   */
+  attempt?: Attempt | undefined;
+};
+
+/**
+ * Describes the message manager.v1.TestBackendResponse.
+ * Use `create(TestBackendResponseSchema)` to create a new message.
+ */
+export const TestBackendResponseSchema: GenMessage<TestBackendResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_backend, 26);
+
+/**
  * Manages the backends that receive callbacks when triggers fire.
  *
  * @generated from service manager.v1.BackendService
@@ -732,6 +937,48 @@ export const BackendService: GenService<{
     methodKind: "unary";
     input: typeof DeleteBackendRequestSchema;
     output: typeof DeleteBackendResponseSchema;
+  },
+  /**
+   * Registers a backend on a machine user's behalf, or updates the one with this name. Errors: NOT_FOUND, FORBIDDEN
+   * if the machine user lacks the tenant's `backend_scope`.
+   *
+   * @generated from rpc manager.v1.BackendService.CreateBackend
+   */
+  createBackend: {
+    methodKind: "unary";
+    input: typeof CreateBackendRequestSchema;
+    output: typeof CreateBackendResponseSchema;
+  },
+  /**
+   * Returns a backend's signing secret, and notes that in the audit log. Errors: NOT_FOUND.
+   *
+   * @generated from rpc manager.v1.BackendService.GetBackendSecret
+   */
+  getBackendSecret: {
+    methodKind: "unary";
+    input: typeof GetBackendSecretRequestSchema;
+    output: typeof GetBackendSecretResponseSchema;
+  },
+  /**
+   * Gives a backend a new signing secret. Errors: NOT_FOUND.
+   *
+   * @generated from rpc manager.v1.BackendService.RotateBackendSecret
+   */
+  rotateBackendSecret: {
+    methodKind: "unary";
+    input: typeof RotateBackendSecretRequestSchema;
+    output: typeof RotateBackendSecretResponseSchema;
+  },
+  /**
+   * Sends one signed callback of type "backend.test", even to a disabled backend. It is not retried or stored.
+   * Errors: NOT_FOUND.
+   *
+   * @generated from rpc manager.v1.BackendService.TestBackend
+   */
+  testBackend: {
+    methodKind: "unary";
+    input: typeof TestBackendRequestSchema;
+    output: typeof TestBackendResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_manager_v1_backend, 0);

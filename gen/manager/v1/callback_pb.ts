@@ -21,7 +21,7 @@ export const file_manager_v1_callback: GenFile = /*@__PURE__*/
  */
 export type Callback = Message<"manager.v1.Callback"> & {
   /**
-   * Always "trigger.fired".
+   * "trigger.fired", or "backend.test" for an operator's test, whose `data` has only the tenant and an empty payload.
    *
    * @generated from field: string type = 1;
    */

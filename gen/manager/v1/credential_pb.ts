@@ -9,16 +9,20 @@ import type { Timestamp } from "@bufbuild/protobuf/wkt";
 import { file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
 import type { PersonalAccessToken } from "./access_token_pb.js";
 import { file_manager_v1_access_token } from "./access_token_pb.js";
-import type { ImportedKey, MachineUser } from "./machine_user_pb.js";
+import type { Backend } from "./backend_pb.js";
+import { file_manager_v1_backend } from "./backend_pb.js";
+import type { ImportedKey, MachineUser, RateLimitState } from "./machine_user_pb.js";
 import { file_manager_v1_machine_user } from "./machine_user_pb.js";
 import { file_manager_v1_options } from "./options_pb.js";
+import type { Refusal } from "./usage_pb.js";
+import { file_manager_v1_usage } from "./usage_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file manager/v1/credential.proto.
  */
 export const file_manager_v1_credential: GenFile = /*@__PURE__*/
-  fileDesc("ChttYW5hZ2VyL3YxL2NyZWRlbnRpYWwucHJvdG8SCm1hbmFnZXIudjEitQMKCkNyZWRlbnRpYWwSEgoCaWQYASABKAlCBsrzGAIIARIfCg9tYWNoaW5lX3VzZXJfaWQYAiABKAlCBsrzGAIIARIlCgRraW5kGAMgASgJQhfK8xgTCAEqBXRva2VuKghwYXNzd29yZBIMCgRuYW1lGAQgASgJEhQKDHRva2VuX3ByZWZpeBgFIAEoCRIuCgpleHBpcmVzX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIwCgxsYXN0X3VzZWRfYXQYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjYKCmNyZWF0ZWRfYXQYCCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQgbK8xgCCAESOAoUZWZmZWN0aXZlX2V4cGlyZXNfYXQYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhgKCHVzZXJuYW1lGAogASgJQgbK8xgCCAESGQoJdGVuYW50X2lkGAsgASgJQgbK8xgCCAESEAoIaW1wb3J0ZWQYDCABKAgSDAoEd2VhaxgNIAEoCCLzAQoXQ3JlYXRlQ3JlZGVudGlhbFJlcXVlc3QSIQoPbWFjaGluZV91c2VyX2lkGAEgASgJQgjK8xgECAEYARIaCgpoYXNoZWRfa2V5GAIgASgJQgbK8xgCIAESDAoEbmFtZRgDIAEoCRIuCgpleHBpcmVzX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIfCghwYXNzd29yZBgFIAEoCUIIyvMYBAgBIAFIAIgBARItCgxpbXBvcnRlZF9rZXkYBiABKAsyFy5tYW5hZ2VyLnYxLkltcG9ydGVkS2V5QgsKCV9wYXNzd29yZCJ4ChhDcmVhdGVDcmVkZW50aWFsUmVzcG9uc2USMgoKY3JlZGVudGlhbBgBIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbEIGyvMYAggBEhcKD2dlbmVyYXRlZF90b2tlbhgCIAEoCRIPCgd3YXJuaW5nGAMgASgJImIKFkxpc3RDcmVkZW50aWFsc1JlcXVlc3QSEQoJcGFnZV9zaXplGAEgASgFEhIKCnBhZ2VfdG9rZW4YAiABKAkSIQoPbWFjaGluZV91c2VyX2lkGAMgASgJQgjK8xgECAEYASJfChdMaXN0Q3JlZGVudGlhbHNSZXNwb25zZRIrCgtjcmVkZW50aWFscxgBIAMoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbBIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAkigQIKFkZpbmRDcmVkZW50aWFsc1JlcXVlc3QSEQoJcGFnZV9zaXplGAEgASgFEhIKCnBhZ2VfdG9rZW4YAiABKAkSGQoJdGVuYW50X2lkGAMgASgJQgbK8xgCGAESMgoOZXhwaXJlc19iZWZvcmUYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjEKDWV4cGlyZXNfYWZ0ZXIYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjAKDHVudXNlZF9zaW5jZRgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDAoEd2VhaxgHIAEoCCJfChdGaW5kQ3JlZGVudGlhbHNSZXNwb25zZRIrCgtjcmVkZW50aWFscxgBIAMoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbBIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAkiLgoTSW5zcGVjdFRva2VuUmVxdWVzdBIXCgV0b2tlbhgBIAEoCUIIyvMYBAgBIAEi+AEKFEluc3BlY3RUb2tlblJlc3BvbnNlEkUKBnN0YXR1cxgBIAEoCUI1yvMYMQgBKgZhY3RpdmUqB2V4cGlyZWQqCGRpc2FibGVkKgd1bmtub3duKgltYWxmb3JtZWQSLQoMbWFjaGluZV91c2VyGAIgASgLMhcubWFuYWdlci52MS5NYWNoaW5lVXNlchIqCgpjcmVkZW50aWFsGAMgASgLMhYubWFuYWdlci52MS5DcmVkZW50aWFsEj4KFXBlcnNvbmFsX2FjY2Vzc190b2tlbhgEIAEoCzIfLm1hbmFnZXIudjEuUGVyc29uYWxBY2Nlc3NUb2tlbiItChJSZXZva2VUb2tlblJlcXVlc3QSFwoFdG9rZW4YASABKAlCCMrzGAQIASABIrABChNSZXZva2VUb2tlblJlc3BvbnNlEi0KDG1hY2hpbmVfdXNlchgBIAEoCzIXLm1hbmFnZXIudjEuTWFjaGluZVVzZXISKgoKY3JlZGVudGlhbBgCIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbBI+ChVwZXJzb25hbF9hY2Nlc3NfdG9rZW4YAyABKAsyHy5tYW5hZ2VyLnYxLlBlcnNvbmFsQWNjZXNzVG9rZW4iLwoXRGVsZXRlQ3JlZGVudGlhbFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIhoKGERlbGV0ZUNyZWRlbnRpYWxSZXNwb25zZSKJAQodUm90YXRlTWFjaGluZVVzZXJUb2tlblJlcXVlc3QSIQoPbWFjaGluZV91c2VyX2lkGAEgASgJQgjK8xgECAEYARIVCg1ncmFjZV9zZWNvbmRzGAIgASgFEi4KCmV4cGlyZXNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIrABCh5Sb3RhdGVNYWNoaW5lVXNlclRva2VuUmVzcG9uc2USMgoKY3JlZGVudGlhbBgBIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbEIGyvMYAggBEh8KD2dlbmVyYXRlZF90b2tlbhgCIAEoCUIGyvMYAggBEjkKDWdyYWNlX2VuZHNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQgbK8xgCCAEy9gcKEUNyZWRlbnRpYWxTZXJ2aWNlEqMBChBDcmVhdGVDcmVkZW50aWFsEiMubWFuYWdlci52MS5DcmVhdGVDcmVkZW50aWFsUmVxdWVzdBokLm1hbmFnZXIudjEuQ3JlYXRlQ3JlZGVudGlhbFJlc3BvbnNlIkTI8xgE0PMYyQGC0+STAjU6ASoiMC9hcGkvbWFjaGluZS11c2Vycy97bWFjaGluZV91c2VyX2lkfS9jcmVkZW50aWFscxKYAQoPTGlzdENyZWRlbnRpYWxzEiIubWFuYWdlci52MS5MaXN0Q3JlZGVudGlhbHNSZXF1ZXN0GiMubWFuYWdlci52MS5MaXN0Q3JlZGVudGlhbHNSZXNwb25zZSI8yPMYA4LT5JMCMhIwL2FwaS9tYWNoaW5lLXVzZXJzL3ttYWNoaW5lX3VzZXJfaWR9L2NyZWRlbnRpYWxzEngKD0ZpbmRDcmVkZW50aWFscxIiLm1hbmFnZXIudjEuRmluZENyZWRlbnRpYWxzUmVxdWVzdBojLm1hbmFnZXIudjEuRmluZENyZWRlbnRpYWxzUmVzcG9uc2UiHMjzGAOC0+STAhISEC9hcGkvY3JlZGVudGlhbHMSfQoMSW5zcGVjdFRva2VuEh8ubWFuYWdlci52MS5JbnNwZWN0VG9rZW5SZXF1ZXN0GiAubWFuYWdlci52MS5JbnNwZWN0VG9rZW5SZXNwb25zZSIqkAICyPMYA4LT5JMCHToBKiIYL2FwaS9jcmVkZW50aWFscy9pbnNwZWN0EnYKC1Jldm9rZVRva2VuEh4ubWFuYWdlci52MS5SZXZva2VUb2tlblJlcXVlc3QaHy5tYW5hZ2VyLnYxLlJldm9rZVRva2VuUmVzcG9uc2UiJsjzGASC0+STAhw6ASoiFy9hcGkvY3JlZGVudGlhbHMvcmV2b2tlEoABChBEZWxldGVDcmVkZW50aWFsEiMubWFuYWdlci52MS5EZWxldGVDcmVkZW50aWFsUmVxdWVzdBokLm1hbmFnZXIudjEuRGVsZXRlQ3JlZGVudGlhbFJlc3BvbnNlIiHI8xgEgtPkkwIXKhUvYXBpL2NyZWRlbnRpYWxzL3tpZH0SqwEKFlJvdGF0ZU1hY2hpbmVVc2VyVG9rZW4SKS5tYW5hZ2VyLnYxLlJvdGF0ZU1hY2hpbmVVc2VyVG9rZW5SZXF1ZXN0GioubWFuYWdlci52MS5Sb3RhdGVNYWNoaW5lVXNlclRva2VuUmVzcG9uc2UiOsjzGASC0+STAjA6ASoiKy9hcGkvbWFjaGluZS11c2Vycy97bWFjaGluZV91c2VyX2lkfS9yb3RhdGVCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_access_token, file_manager_v1_machine_user, file_manager_v1_options]);
+  fileDesc("ChttYW5hZ2VyL3YxL2NyZWRlbnRpYWwucHJvdG8SCm1hbmFnZXIudjEi5QMKCkNyZWRlbnRpYWwSEgoCaWQYASABKAlCBsrzGAIIARIfCg9tYWNoaW5lX3VzZXJfaWQYAiABKAlCBsrzGAIIARIlCgRraW5kGAMgASgJQhfK8xgTCAEqBXRva2VuKghwYXNzd29yZBIMCgRuYW1lGAQgASgJEhQKDHRva2VuX3ByZWZpeBgFIAEoCRIuCgpleHBpcmVzX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIwCgxsYXN0X3VzZWRfYXQYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjYKCmNyZWF0ZWRfYXQYCCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQgbK8xgCCAESOAoUZWZmZWN0aXZlX2V4cGlyZXNfYXQYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhgKCHVzZXJuYW1lGAogASgJQgbK8xgCCAESGQoJdGVuYW50X2lkGAsgASgJQgbK8xgCCAESEAoIaW1wb3J0ZWQYDCABKAgSDAoEd2VhaxgNIAEoCBIuCgpyZXZva2VkX2F0GA4gASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCLzAQoXQ3JlYXRlQ3JlZGVudGlhbFJlcXVlc3QSIQoPbWFjaGluZV91c2VyX2lkGAEgASgJQgjK8xgECAEYARIaCgpoYXNoZWRfa2V5GAIgASgJQgbK8xgCIAESDAoEbmFtZRgDIAEoCRIuCgpleHBpcmVzX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIfCghwYXNzd29yZBgFIAEoCUIIyvMYBAgBIAFIAIgBARItCgxpbXBvcnRlZF9rZXkYBiABKAsyFy5tYW5hZ2VyLnYxLkltcG9ydGVkS2V5QgsKCV9wYXNzd29yZCJ4ChhDcmVhdGVDcmVkZW50aWFsUmVzcG9uc2USMgoKY3JlZGVudGlhbBgBIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbEIGyvMYAggBEhcKD2dlbmVyYXRlZF90b2tlbhgCIAEoCRIPCgd3YXJuaW5nGAMgASgJInsKFkxpc3RDcmVkZW50aWFsc1JlcXVlc3QSEQoJcGFnZV9zaXplGAEgASgFEhIKCnBhZ2VfdG9rZW4YAiABKAkSIQoPbWFjaGluZV91c2VyX2lkGAMgASgJQgjK8xgECAEYARIXCg9pbmNsdWRlX3Jldm9rZWQYBCABKAgiXwoXTGlzdENyZWRlbnRpYWxzUmVzcG9uc2USKwoLY3JlZGVudGlhbHMYASADKAsyFi5tYW5hZ2VyLnYxLkNyZWRlbnRpYWwSFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIoECChZGaW5kQ3JlZGVudGlhbHNSZXF1ZXN0EhEKCXBhZ2Vfc2l6ZRgBIAEoBRISCgpwYWdlX3Rva2VuGAIgASgJEhkKCXRlbmFudF9pZBgDIAEoCUIGyvMYAhgBEjIKDmV4cGlyZXNfYmVmb3JlGAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIxCg1leHBpcmVzX2FmdGVyGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIwCgx1bnVzZWRfc2luY2UYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEgwKBHdlYWsYByABKAgiXwoXRmluZENyZWRlbnRpYWxzUmVzcG9uc2USKwoLY3JlZGVudGlhbHMYASADKAsyFi5tYW5hZ2VyLnYxLkNyZWRlbnRpYWwSFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIi4KE0luc3BlY3RUb2tlblJlcXVlc3QSFwoFdG9rZW4YASABKAlCCMrzGAQIASABIvsCChRJbnNwZWN0VG9rZW5SZXNwb25zZRJFCgZzdGF0dXMYASABKAlCNcrzGDEIASoGYWN0aXZlKgdleHBpcmVkKghkaXNhYmxlZCoHdW5rbm93bioJbWFsZm9ybWVkEi0KDG1hY2hpbmVfdXNlchgCIAEoCzIXLm1hbmFnZXIudjEuTWFjaGluZVVzZXISKgoKY3JlZGVudGlhbBgDIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbBI+ChVwZXJzb25hbF9hY2Nlc3NfdG9rZW4YBCABKAsyHy5tYW5hZ2VyLnYxLlBlcnNvbmFsQWNjZXNzVG9rZW4SKgoKcmV2b2NhdGlvbhgFIAEoCzIWLm1hbmFnZXIudjEuUmV2b2NhdGlvbhIuCgpyYXRlX2xpbWl0GAYgASgLMhoubWFuYWdlci52MS5SYXRlTGltaXRTdGF0ZRIlCghyZWZ1c2FscxgHIAMoCzITLm1hbmFnZXIudjEuUmVmdXNhbCItChJSZXZva2VUb2tlblJlcXVlc3QSFwoFdG9rZW4YASABKAlCCMrzGAQIASABIrABChNSZXZva2VUb2tlblJlc3BvbnNlEi0KDG1hY2hpbmVfdXNlchgBIAEoCzIXLm1hbmFnZXIudjEuTWFjaGluZVVzZXISKgoKY3JlZGVudGlhbBgCIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbBI+ChVwZXJzb25hbF9hY2Nlc3NfdG9rZW4YAyABKAsyHy5tYW5hZ2VyLnYxLlBlcnNvbmFsQWNjZXNzVG9rZW4iLwoXRGVsZXRlQ3JlZGVudGlhbFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIhoKGERlbGV0ZUNyZWRlbnRpYWxSZXNwb25zZSKJAQodUm90YXRlTWFjaGluZVVzZXJUb2tlblJlcXVlc3QSIQoPbWFjaGluZV91c2VyX2lkGAEgASgJQgjK8xgECAEYARIVCg1ncmFjZV9zZWNvbmRzGAIgASgFEi4KCmV4cGlyZXNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIrABCh5Sb3RhdGVNYWNoaW5lVXNlclRva2VuUmVzcG9uc2USMgoKY3JlZGVudGlhbBgBIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbEIGyvMYAggBEh8KD2dlbmVyYXRlZF90b2tlbhgCIAEoCUIGyvMYAggBEjkKDWdyYWNlX2VuZHNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQgbK8xgCCAEizAEKClJldm9jYXRpb24SNgoKcmV2b2tlZF9hdBgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAIIARIaCgpyZXZva2VkX2J5GAIgASgJQgbK8xgCCAESKgoKY3JlZGVudGlhbBgDIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbBI+ChVwZXJzb25hbF9hY2Nlc3NfdG9rZW4YBCABKAsyHy5tYW5hZ2VyLnYxLlBlcnNvbmFsQWNjZXNzVG9rZW4iTwoRUmVwb3J0TGVha1JlcXVlc3QSFQoFdG9rZW4YASABKAlCBsrzGAIgARISCgJpZBgCIAEoCUIGyvMYAhgBEg8KB2RyeV9ydW4YAyABKAgizQIKElJlcG9ydExlYWtSZXNwb25zZRIuChFkaXNhYmxlZF9iYWNrZW5kcxgBIAMoCzITLm1hbmFnZXIudjEuQmFja2VuZBItChBleHBvc2VkX2JhY2tlbmRzGAIgAygLMhMubWFuYWdlci52MS5CYWNrZW5kEjcKDnJldm9rZWRfdG9rZW5zGAMgAygLMh8ubWFuYWdlci52MS5QZXJzb25hbEFjY2Vzc1Rva2VuEjMKE2NyZWF0ZWRfY3JlZGVudGlhbHMYBCADKAsyFi5tYW5hZ2VyLnYxLkNyZWRlbnRpYWwSKgoKY3JlZGVudGlhbBgFIAEoCzIWLm1hbmFnZXIudjEuQ3JlZGVudGlhbBI+ChVwZXJzb25hbF9hY2Nlc3NfdG9rZW4YBiABKAsyHy5tYW5hZ2VyLnYxLlBlcnNvbmFsQWNjZXNzVG9rZW4y8AgKEUNyZWRlbnRpYWxTZXJ2aWNlEqMBChBDcmVhdGVDcmVkZW50aWFsEiMubWFuYWdlci52MS5DcmVhdGVDcmVkZW50aWFsUmVxdWVzdBokLm1hbmFnZXIudjEuQ3JlYXRlQ3JlZGVudGlhbFJlc3BvbnNlIkTI8xgE0PMYyQGC0+STAjU6ASoiMC9hcGkvbWFjaGluZS11c2Vycy97bWFjaGluZV91c2VyX2lkfS9jcmVkZW50aWFscxKYAQoPTGlzdENyZWRlbnRpYWxzEiIubWFuYWdlci52MS5MaXN0Q3JlZGVudGlhbHNSZXF1ZXN0GiMubWFuYWdlci52MS5MaXN0Q3JlZGVudGlhbHNSZXNwb25zZSI8yPMYA4LT5JMCMhIwL2FwaS9tYWNoaW5lLXVzZXJzL3ttYWNoaW5lX3VzZXJfaWR9L2NyZWRlbnRpYWxzEngKD0ZpbmRDcmVkZW50aWFscxIiLm1hbmFnZXIudjEuRmluZENyZWRlbnRpYWxzUmVxdWVzdBojLm1hbmFnZXIudjEuRmluZENyZWRlbnRpYWxzUmVzcG9uc2UiHMjzGAOC0+STAhISEC9hcGkvY3JlZGVudGlhbHMSfQoMSW5zcGVjdFRva2VuEh8ubWFuYWdlci52MS5JbnNwZWN0VG9rZW5SZXF1ZXN0GiAubWFuYWdlci52MS5JbnNwZWN0VG9rZW5SZXNwb25zZSIqkAICyPMYA4LT5JMCHToBKiIYL2FwaS9jcmVkZW50aWFscy9pbnNwZWN0EnYKC1Jldm9rZVRva2VuEh4ubWFuYWdlci52MS5SZXZva2VUb2tlblJlcXVlc3QaHy5tYW5hZ2VyLnYxLlJldm9rZVRva2VuUmVzcG9uc2UiJsjzGASC0+STAhw6ASoiFy9hcGkvY3JlZGVudGlhbHMvcmV2b2tlEoABChBEZWxldGVDcmVkZW50aWFsEiMubWFuYWdlci52MS5EZWxldGVDcmVkZW50aWFsUmVxdWVzdBokLm1hbmFnZXIudjEuRGVsZXRlQ3JlZGVudGlhbFJlc3BvbnNlIiHI8xgEgtPkkwIXKhUvYXBpL2NyZWRlbnRpYWxzL3tpZH0SqwEKFlJvdGF0ZU1hY2hpbmVVc2VyVG9rZW4SKS5tYW5hZ2VyLnYxLlJvdGF0ZU1hY2hpbmVVc2VyVG9rZW5SZXF1ZXN0GioubWFuYWdlci52MS5Sb3RhdGVNYWNoaW5lVXNlclRva2VuUmVzcG9uc2UiOsjzGASC0+STAjA6ASoiKy9hcGkvbWFjaGluZS11c2Vycy97bWFjaGluZV91c2VyX2lkfS9yb3RhdGUSeAoKUmVwb3J0TGVhaxIdLm1hbmFnZXIudjEuUmVwb3J0TGVha1JlcXVlc3QaHi5tYW5hZ2VyLnYxLlJlcG9ydExlYWtSZXNwb25zZSIryPMYBILT5JMCIToBKiIcL2FwaS9jcmVkZW50aWFscy9yZXBvcnQtbGVha0IWWhRtYW5hZ2VyL3YxO21hbmFnZXJ2MWIGcHJvdG8z", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_access_token, file_manager_v1_backend, file_manager_v1_machine_user, file_manager_v1_options, file_manager_v1_usage]);
 
 /**
  * A token or password, without its secret.
@@ -116,6 +120,13 @@ export type Credential = Message<"manager.v1.Credential"> & {
    * @generated from field: bool weak = 13;
    */
   weak: boolean;
+
+  /**
+   * When it was revoked, if it was.
+   *
+   * @generated from field: google.protobuf.Timestamp revoked_at = 14;
+   */
+  revokedAt?: Timestamp | undefined;
 };
 
 /**
@@ -243,6 +254,13 @@ export type ListCredentialsRequest = Message<"manager.v1.ListCredentialsRequest"
    * @generated from field: string machine_user_id = 3;
    */
   machineUserId: string;
+
+  /**
+   * Also lists those that were revoked. Their records are kept as long as usage is.
+   *
+   * @generated from field: bool include_revoked = 4;
+   */
+  includeRevoked: boolean;
 };
 
 /**
@@ -425,6 +443,27 @@ export type InspectTokenResponse = Message<"manager.v1.InspectTokenResponse"> & 
    * @generated from field: manager.v1.PersonalAccessToken personal_access_token = 4;
    */
   personalAccessToken?: PersonalAccessToken | undefined;
+
+  /**
+   * Set if the token was revoked.
+   *
+   * @generated from field: manager.v1.Revocation revocation = 5;
+   */
+  revocation?: Revocation | undefined;
+
+  /**
+   * The state of its machine user's rate limit, if there is one.
+   *
+   * @generated from field: manager.v1.RateLimitState rate_limit = 6;
+   */
+  rateLimit?: RateLimitState | undefined;
+
+  /**
+   * The last 10 groups of refusals of this token.
+   *
+   * @generated from field: repeated manager.v1.Refusal refusals = 7;
+   */
+  refusals: Refusal[];
 };
 
 /**
@@ -597,6 +636,140 @@ export const RotateMachineUserTokenResponseSchema: GenMessage<RotateMachineUserT
   messageDesc(file_manager_v1_credential, 14);
 
 /**
+ * The record of a revoked token.
+ *
+ * @generated from message manager.v1.Revocation
+ */
+export type Revocation = Message<"manager.v1.Revocation"> & {
+  /**
+   * When it was revoked.
+   *
+   * @generated from field: google.protobuf.Timestamp revoked_at = 1;
+   */
+  revokedAt?: Timestamp | undefined;
+
+  /**
+   * The name of the personal access token that revoked it.
+   *
+   * @generated from field: string revoked_by = 2;
+   */
+  revokedBy: string;
+
+  /**
+   * Its record, if it was a machine user's.
+   *
+   * @generated from field: manager.v1.Credential credential = 3;
+   */
+  credential?: Credential | undefined;
+
+  /**
+   * Its record, if it was an operator's.
+   *
+   * @generated from field: manager.v1.PersonalAccessToken personal_access_token = 4;
+   */
+  personalAccessToken?: PersonalAccessToken | undefined;
+};
+
+/**
+ * Describes the message manager.v1.Revocation.
+ * Use `create(RevocationSchema)` to create a new message.
+ */
+export const RevocationSchema: GenMessage<Revocation> = /*@__PURE__*/
+  messageDesc(file_manager_v1_credential, 15);
+
+/**
+ * What has leaked. Give `token` or `id`.
+ *
+ * @generated from message manager.v1.ReportLeakRequest
+ */
+export type ReportLeakRequest = Message<"manager.v1.ReportLeakRequest"> & {
+  /**
+   * The token or imported key itself.
+   *
+   * @generated from field: string token = 1;
+   */
+  token: string;
+
+  /**
+   * The id of a credential or a personal access token.
+   *
+   * @generated from field: string id = 2;
+   */
+  id: string;
+
+  /**
+   * Only says what would happen.
+   *
+   * @generated from field: bool dry_run = 3;
+   */
+  dryRun: boolean;
+};
+
+/**
+ * Describes the message manager.v1.ReportLeakRequest.
+ * Use `create(ReportLeakRequestSchema)` to create a new message.
+ */
+export const ReportLeakRequestSchema: GenMessage<ReportLeakRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_credential, 16);
+
+/**
+ * What was undone, and what is left for you to check.
+ *
+ * @generated from message manager.v1.ReportLeakResponse
+ */
+export type ReportLeakResponse = Message<"manager.v1.ReportLeakResponse"> & {
+  /**
+   * The backends that its holder may have registered or changed. They get no more callbacks until an operator
+   * enables them.
+   *
+   * @generated from field: repeated manager.v1.Backend disabled_backends = 1;
+   */
+  disabledBackends: Backend[];
+
+  /**
+   * Other backends whose signing secrets its holder could read. Rotate those secrets.
+   *
+   * @generated from field: repeated manager.v1.Backend exposed_backends = 2;
+   */
+  exposedBackends: Backend[];
+
+  /**
+   * The personal access tokens that descend from a leaked one.
+   *
+   * @generated from field: repeated manager.v1.PersonalAccessToken revoked_tokens = 3;
+   */
+  revokedTokens: PersonalAccessToken[];
+
+  /**
+   * The credentials that a leaked personal access token or its descendants created. They still work.
+   *
+   * @generated from field: repeated manager.v1.Credential created_credentials = 4;
+   */
+  createdCredentials: Credential[];
+
+  /**
+   * The leaked credential, if it is a machine user's.
+   *
+   * @generated from field: manager.v1.Credential credential = 5;
+   */
+  credential?: Credential | undefined;
+
+  /**
+   * The leaked token, if it is an operator's.
+   *
+   * @generated from field: manager.v1.PersonalAccessToken personal_access_token = 6;
+   */
+  personalAccessToken?: PersonalAccessToken | undefined;
+};
+
+/**
+ * Describes the message manager.v1.ReportLeakResponse.
+ * Use `create(ReportLeakResponseSchema)` to create a new message.
+ */
+export const ReportLeakResponseSchema: GenMessage<ReportLeakResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_credential, 17);
+
+/**
  * Manages machine users' tokens and passwords.
  *
  * @generated from service manager.v1.CredentialService
@@ -673,6 +846,17 @@ export const CredentialService: GenService<{
     methodKind: "unary";
     input: typeof RotateMachineUserTokenRequestSchema;
     output: typeof RotateMachineUserTokenResponseSchema;
+  },
+  /**
+   * Revokes a leaked credential, if that has not been done yet, and undoes what its holder could have left behind.
+   * Only an admin may report a personal access token. Errors: NOT_FOUND, and those of DeletePersonalAccessToken.
+   *
+   * @generated from rpc manager.v1.CredentialService.ReportLeak
+   */
+  reportLeak: {
+    methodKind: "unary";
+    input: typeof ReportLeakRequestSchema;
+    output: typeof ReportLeakResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_manager_v1_credential, 0);

@@ -16,7 +16,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/delivery.proto.
  */
 export const file_manager_v1_delivery: GenFile = /*@__PURE__*/
-  fileDesc("ChltYW5hZ2VyL3YxL2RlbGl2ZXJ5LnByb3RvEgptYW5hZ2VyLnYxIpkCChVMaXN0RGVsaXZlcmllc1JlcXVlc3QSEQoJcGFnZV9zaXplGAEgASgFEhIKCnBhZ2VfdG9rZW4YAiABKAkSGQoJdGVuYW50X2lkGAMgASgJQgbK8xgCGAESGgoKYmFja2VuZF9pZBgEIAEoCUIGyvMYAhgBEhoKCnRyaWdnZXJfaWQYBSABKAlCBsrzGAIYARIwCgZzdGF0dXMYBiABKAlCIMrzGBwqB3BlbmRpbmcqCXN1Y2NlZWRlZCoGZmFpbGVkEikKBXNpbmNlGAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIpCgV1bnRpbBgIIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiWwoWTGlzdERlbGl2ZXJpZXNSZXNwb25zZRIoCgpkZWxpdmVyaWVzGAEgAygLMhQubWFuYWdlci52MS5EZWxpdmVyeRIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAkigQIKGExpc3RPd25EZWxpdmVyaWVzUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCRIaCgpiYWNrZW5kX2lkGAMgASgJQgbK8xgCGAESGgoKdHJpZ2dlcl9pZBgEIAEoCUIGyvMYAhgBEjAKBnN0YXR1cxgFIAEoCUIgyvMYHCoHcGVuZGluZyoJc3VjY2VlZGVkKgZmYWlsZWQSKQoFc2luY2UYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEikKBXVudGlsGAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJeChlMaXN0T3duRGVsaXZlcmllc1Jlc3BvbnNlEigKCmRlbGl2ZXJpZXMYASADKAsyFC5tYW5hZ2VyLnYxLkRlbGl2ZXJ5EhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSKmAgoWUmV0cnlEZWxpdmVyaWVzUmVxdWVzdBIbCgl0ZW5hbnRfaWQYASABKAlCCMrzGAQYAVABEhwKCmJhY2tlbmRfaWQYAiABKAlCCMrzGAQYAVABEhwKCnRyaWdnZXJfaWQYAyABKAlCCMrzGAQYAVABEjIKBnN0YXR1cxgEIAEoCUIiyvMYHioHcGVuZGluZyoJc3VjY2VlZGVkKgZmYWlsZWRQARIxCgVzaW5jZRgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAJQARIxCgV1bnRpbBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAJQARIZChFpbmNsdWRlX2NhbmNlbGxlZBgHIAEoCCIqChdSZXRyeURlbGl2ZXJpZXNSZXNwb25zZRIPCgdyZXRyaWVkGAEgASgFIvECChdDYW5jZWxEZWxpdmVyaWVzUmVxdWVzdBIiCgl0ZW5hbnRfaWQYASABKAlCCsrzGAYIARgBUAFIAIgBARIjCgpiYWNrZW5kX2lkGAIgASgJQgrK8xgGCAEYAVABSAGIAQESIwoKdHJpZ2dlcl9pZBgDIAEoCUIKyvMYBggBGAFQAUgCiAEBEjIKBnN0YXR1cxgEIAEoCUIiyvMYHioHcGVuZGluZyoJc3VjY2VlZGVkKgZmYWlsZWRQARIxCgVzaW5jZRgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAJQARIxCgV1bnRpbBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAJQARIbCgJpZBgHIAEoCUIKyvMYBggBGAFQAUgDiAEBQgwKCl90ZW5hbnRfaWRCDQoLX2JhY2tlbmRfaWRCDQoLX3RyaWdnZXJfaWRCBQoDX2lkIi0KGENhbmNlbERlbGl2ZXJpZXNSZXNwb25zZRIRCgljYW5jZWxsZWQYASABKAUymQQKD0RlbGl2ZXJ5U2VydmljZRJ0Cg5MaXN0RGVsaXZlcmllcxIhLm1hbmFnZXIudjEuTGlzdERlbGl2ZXJpZXNSZXF1ZXN0GiIubWFuYWdlci52MS5MaXN0RGVsaXZlcmllc1Jlc3BvbnNlIhvI8xgDgtPkkwIREg8vYXBpL2RlbGl2ZXJpZXMShQEKEUxpc3RPd25EZWxpdmVyaWVzEiQubWFuYWdlci52MS5MaXN0T3duRGVsaXZlcmllc1JlcXVlc3QaJS5tYW5hZ2VyLnYxLkxpc3RPd25EZWxpdmVyaWVzUmVzcG9uc2UiI8jzGAKC0+STAhkSFy9hcGkvbWFjaGluZS9kZWxpdmVyaWVzEoABCg9SZXRyeURlbGl2ZXJpZXMSIi5tYW5hZ2VyLnYxLlJldHJ5RGVsaXZlcmllc1JlcXVlc3QaIy5tYW5hZ2VyLnYxLlJldHJ5RGVsaXZlcmllc1Jlc3BvbnNlIiTI8xgEgtPkkwIaOgEqIhUvYXBpL2RlbGl2ZXJpZXMvcmV0cnkShAEKEENhbmNlbERlbGl2ZXJpZXMSIy5tYW5hZ2VyLnYxLkNhbmNlbERlbGl2ZXJpZXNSZXF1ZXN0GiQubWFuYWdlci52MS5DYW5jZWxEZWxpdmVyaWVzUmVzcG9uc2UiJcjzGASC0+STAhs6ASoiFi9hcGkvZGVsaXZlcmllcy9jYW5jZWxCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_execution, file_manager_v1_options]);
+  fileDesc("ChltYW5hZ2VyL3YxL2RlbGl2ZXJ5LnByb3RvEgptYW5hZ2VyLnYxIpkCChVMaXN0RGVsaXZlcmllc1JlcXVlc3QSEQoJcGFnZV9zaXplGAEgASgFEhIKCnBhZ2VfdG9rZW4YAiABKAkSGQoJdGVuYW50X2lkGAMgASgJQgbK8xgCGAESGgoKYmFja2VuZF9pZBgEIAEoCUIGyvMYAhgBEhoKCnRyaWdnZXJfaWQYBSABKAlCBsrzGAIYARIwCgZzdGF0dXMYBiABKAlCIMrzGBwqB3BlbmRpbmcqCXN1Y2NlZWRlZCoGZmFpbGVkEikKBXNpbmNlGAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIpCgV1bnRpbBgIIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiWwoWTGlzdERlbGl2ZXJpZXNSZXNwb25zZRIoCgpkZWxpdmVyaWVzGAEgAygLMhQubWFuYWdlci52MS5EZWxpdmVyeRIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAkigQIKGExpc3RPd25EZWxpdmVyaWVzUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCRIaCgpiYWNrZW5kX2lkGAMgASgJQgbK8xgCGAESGgoKdHJpZ2dlcl9pZBgEIAEoCUIGyvMYAhgBEjAKBnN0YXR1cxgFIAEoCUIgyvMYHCoHcGVuZGluZyoJc3VjY2VlZGVkKgZmYWlsZWQSKQoFc2luY2UYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEikKBXVudGlsGAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJeChlMaXN0T3duRGVsaXZlcmllc1Jlc3BvbnNlEigKCmRlbGl2ZXJpZXMYASADKAsyFC5tYW5hZ2VyLnYxLkRlbGl2ZXJ5EhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSKmAgoWUmV0cnlEZWxpdmVyaWVzUmVxdWVzdBIbCgl0ZW5hbnRfaWQYASABKAlCCMrzGAQYAVABEhwKCmJhY2tlbmRfaWQYAiABKAlCCMrzGAQYAVABEhwKCnRyaWdnZXJfaWQYAyABKAlCCMrzGAQYAVABEjIKBnN0YXR1cxgEIAEoCUIiyvMYHioHcGVuZGluZyoJc3VjY2VlZGVkKgZmYWlsZWRQARIxCgVzaW5jZRgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAJQARIxCgV1bnRpbBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAJQARIZChFpbmNsdWRlX2NhbmNlbGxlZBgHIAEoCCIqChdSZXRyeURlbGl2ZXJpZXNSZXNwb25zZRIPCgdyZXRyaWVkGAEgASgFIvECChdDYW5jZWxEZWxpdmVyaWVzUmVxdWVzdBIiCgl0ZW5hbnRfaWQYASABKAlCCsrzGAYIARgBUAFIAIgBARIjCgpiYWNrZW5kX2lkGAIgASgJQgrK8xgGCAEYAVABSAGIAQESIwoKdHJpZ2dlcl9pZBgDIAEoCUIKyvMYBggBGAFQAUgCiAEBEjIKBnN0YXR1cxgEIAEoCUIiyvMYHioHcGVuZGluZyoJc3VjY2VlZGVkKgZmYWlsZWRQARIxCgVzaW5jZRgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAJQARIxCgV1bnRpbBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAJQARIbCgJpZBgHIAEoCUIKyvMYBggBGAFQAUgDiAEBQgwKCl90ZW5hbnRfaWRCDQoLX2JhY2tlbmRfaWRCDQoLX3RyaWdnZXJfaWRCBQoDX2lkIlMKGENhbmNlbERlbGl2ZXJpZXNSZXNwb25zZRIRCgljYW5jZWxsZWQYASABKAUSFgoJaW5fZmxpZ2h0GAIgASgFSACIAQFCDAoKX2luX2ZsaWdodCIqChJHZXREZWxpdmVyeVJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIj0KE0dldERlbGl2ZXJ5UmVzcG9uc2USJgoIZGVsaXZlcnkYASABKAsyFC5tYW5hZ2VyLnYxLkRlbGl2ZXJ5IsEBChZDb3VudERlbGl2ZXJpZXNSZXF1ZXN0EhkKCXRlbmFudF9pZBgBIAEoCUIGyvMYAhgBEhoKCmJhY2tlbmRfaWQYAiABKAlCBsrzGAIYARIaCgp0cmlnZ2VyX2lkGAMgASgJQgbK8xgCGAESKQoFc2luY2UYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEikKBXVudGlsGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJRChdDb3VudERlbGl2ZXJpZXNSZXNwb25zZRISCgpyZXNlbmRhYmxlGAEgASgFEg8KB3BlbmRpbmcYAiABKAUSEQoJaW5fZmxpZ2h0GAMgASgFMpQGCg9EZWxpdmVyeVNlcnZpY2USdAoOTGlzdERlbGl2ZXJpZXMSIS5tYW5hZ2VyLnYxLkxpc3REZWxpdmVyaWVzUmVxdWVzdBoiLm1hbmFnZXIudjEuTGlzdERlbGl2ZXJpZXNSZXNwb25zZSIbyPMYA4LT5JMCERIPL2FwaS9kZWxpdmVyaWVzEoUBChFMaXN0T3duRGVsaXZlcmllcxIkLm1hbmFnZXIudjEuTGlzdE93bkRlbGl2ZXJpZXNSZXF1ZXN0GiUubWFuYWdlci52MS5MaXN0T3duRGVsaXZlcmllc1Jlc3BvbnNlIiPI8xgCgtPkkwIZEhcvYXBpL21hY2hpbmUvZGVsaXZlcmllcxKAAQoPUmV0cnlEZWxpdmVyaWVzEiIubWFuYWdlci52MS5SZXRyeURlbGl2ZXJpZXNSZXF1ZXN0GiMubWFuYWdlci52MS5SZXRyeURlbGl2ZXJpZXNSZXNwb25zZSIkyPMYBILT5JMCGjoBKiIVL2FwaS9kZWxpdmVyaWVzL3JldHJ5EoQBChBDYW5jZWxEZWxpdmVyaWVzEiMubWFuYWdlci52MS5DYW5jZWxEZWxpdmVyaWVzUmVxdWVzdBokLm1hbmFnZXIudjEuQ2FuY2VsRGVsaXZlcmllc1Jlc3BvbnNlIiXI8xgEgtPkkwIbOgEqIhYvYXBpL2RlbGl2ZXJpZXMvY2FuY2VsEnoKC0dldERlbGl2ZXJ5Eh4ubWFuYWdlci52MS5HZXREZWxpdmVyeVJlcXVlc3QaHy5tYW5hZ2VyLnYxLkdldERlbGl2ZXJ5UmVzcG9uc2UiKsjzGAOC0+STAiBiCGRlbGl2ZXJ5EhQvYXBpL2RlbGl2ZXJpZXMve2lkfRJ9Cg9Db3VudERlbGl2ZXJpZXMSIi5tYW5hZ2VyLnYxLkNvdW50RGVsaXZlcmllc1JlcXVlc3QaIy5tYW5hZ2VyLnYxLkNvdW50RGVsaXZlcmllc1Jlc3BvbnNlIiHI8xgDgtPkkwIXEhUvYXBpL2RlbGl2ZXJpZXMvY291bnRCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_execution, file_manager_v1_options]);
 
 /**
  * Which deliveries to list.
@@ -366,6 +366,13 @@ export type CancelDeliveriesResponse = Message<"manager.v1.CancelDeliveriesRespo
    * @generated from field: int32 cancelled = 1;
    */
   cancelled: number;
+
+  /**
+   * How many of them were already being sent, and may still arrive. Left out if none was.
+   *
+   * @generated from field: optional int32 in_flight = 2;
+   */
+  inFlight?: number | undefined;
 };
 
 /**
@@ -374,6 +381,132 @@ export type CancelDeliveriesResponse = Message<"manager.v1.CancelDeliveriesRespo
  */
 export const CancelDeliveriesResponseSchema: GenMessage<CancelDeliveriesResponse> = /*@__PURE__*/
   messageDesc(file_manager_v1_delivery, 7);
+
+/**
+ * Which delivery to return.
+ *
+ * @generated from message manager.v1.GetDeliveryRequest
+ */
+export type GetDeliveryRequest = Message<"manager.v1.GetDeliveryRequest"> & {
+  /**
+   * The delivery.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message manager.v1.GetDeliveryRequest.
+ * Use `create(GetDeliveryRequestSchema)` to create a new message.
+ */
+export const GetDeliveryRequestSchema: GenMessage<GetDeliveryRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_delivery, 8);
+
+/**
+ * The result of GetDelivery.
+ *
+ * @generated from message manager.v1.GetDeliveryResponse
+ */
+export type GetDeliveryResponse = Message<"manager.v1.GetDeliveryResponse"> & {
+  /**
+   * The delivery.
+   *
+   * @generated from field: manager.v1.Delivery delivery = 1;
+   */
+  delivery?: Delivery | undefined;
+};
+
+/**
+ * Describes the message manager.v1.GetDeliveryResponse.
+ * Use `create(GetDeliveryResponseSchema)` to create a new message.
+ */
+export const GetDeliveryResponseSchema: GenMessage<GetDeliveryResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_delivery, 9);
+
+/**
+ * Which deliveries to count.
+ *
+ * @generated from message manager.v1.CountDeliveriesRequest
+ */
+export type CountDeliveriesRequest = Message<"manager.v1.CountDeliveriesRequest"> & {
+  /**
+   * Only those in this tenant.
+   *
+   * @generated from field: string tenant_id = 1;
+   */
+  tenantId: string;
+
+  /**
+   * Only those to this backend.
+   *
+   * @generated from field: string backend_id = 2;
+   */
+  backendId: string;
+
+  /**
+   * Only those of this trigger.
+   *
+   * @generated from field: string trigger_id = 3;
+   */
+  triggerId: string;
+
+  /**
+   * Only those that were due at or after this time.
+   *
+   * @generated from field: google.protobuf.Timestamp since = 4;
+   */
+  since?: Timestamp | undefined;
+
+  /**
+   * Only those that were due before this time.
+   *
+   * @generated from field: google.protobuf.Timestamp until = 5;
+   */
+  until?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message manager.v1.CountDeliveriesRequest.
+ * Use `create(CountDeliveriesRequestSchema)` to create a new message.
+ */
+export const CountDeliveriesRequestSchema: GenMessage<CountDeliveriesRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_delivery, 10);
+
+/**
+ * The result of CountDeliveries.
+ *
+ * @generated from message manager.v1.CountDeliveriesResponse
+ */
+export type CountDeliveriesResponse = Message<"manager.v1.CountDeliveriesResponse"> & {
+  /**
+   * How many RetryDeliveries would resend, without `include_cancelled`.
+   *
+   * @generated from field: int32 resendable = 1;
+   */
+  resendable: number;
+
+  /**
+   * How many CancelDeliveries would cancel.
+   *
+   * @generated from field: int32 pending = 2;
+   */
+  pending: number;
+
+  /**
+   * How many of the pending ones are being sent right now.
+   *
+   * @generated from field: int32 in_flight = 3;
+   */
+  inFlight: number;
+};
+
+/**
+ * Describes the message manager.v1.CountDeliveriesResponse.
+ * Use `create(CountDeliveriesResponseSchema)` to create a new message.
+ */
+export const CountDeliveriesResponseSchema: GenMessage<CountDeliveriesResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_delivery, 11);
 
 /**
  * Finds, resends and cancels deliveries, many at a time.
@@ -420,6 +553,26 @@ export const DeliveryService: GenService<{
     methodKind: "unary";
     input: typeof CancelDeliveriesRequestSchema;
     output: typeof CancelDeliveriesResponseSchema;
+  },
+  /**
+   * Returns a delivery with its payload. Errors: NOT_FOUND.
+   *
+   * @generated from rpc manager.v1.DeliveryService.GetDelivery
+   */
+  getDelivery: {
+    methodKind: "unary";
+    input: typeof GetDeliveryRequestSchema;
+    output: typeof GetDeliveryResponseSchema;
+  },
+  /**
+   * Says how many deliveries a bulk resend or cancel would change. Errors: NOT_FOUND.
+   *
+   * @generated from rpc manager.v1.DeliveryService.CountDeliveries
+   */
+  countDeliveries: {
+    methodKind: "unary";
+    input: typeof CountDeliveriesRequestSchema;
+    output: typeof CountDeliveriesResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_manager_v1_delivery, 0);

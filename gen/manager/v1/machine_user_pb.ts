@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/machine_user.proto.
  */
 export const file_manager_v1_machine_user: GenFile = /*@__PURE__*/
-  fileDesc("Ch1tYW5hZ2VyL3YxL21hY2hpbmVfdXNlci5wcm90bxIKbWFuYWdlci52MSLoAgoLTWFjaGluZVVzZXISEgoCaWQYASABKAlCBsrzGAIIARIZCgl0ZW5hbnRfaWQYAiABKAlCBsrzGAIIARIUCgRuYW1lGAMgASgJQgbK8xgCCAESGAoIdXNlcm5hbWUYBCABKAlCBsrzGAIIARIPCgdlbmFibGVkGAUgASgIEg4KBnNjb3BlcxgGIAMoCRIUCgx0b2tlbl9wcmVmaXgYByABKAkSLgoKZXhwaXJlc19hdBgIIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASNgoKY3JlYXRlZF9hdBgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAIIARIpCgpyYXRlX2xpbWl0GAogASgLMhUubWFuYWdlci52MS5SYXRlTGltaXQSMAoMbGFzdF91c2VkX2F0GAsgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJKCglSYXRlTGltaXQSGAoIcmVxdWVzdHMYASABKAVCBsrzGAIIARIjCg53aW5kb3dfc2Vjb25kcxgCIAEoBUILyvMYBwgBSIC9owEiNQoLSW1wb3J0ZWRLZXkSFgoFcGxhaW4YASABKAlCB8rzGAMQgBASDgoGc2hhMjU2GAIgASgJIu0CChhDcmVhdGVNYWNoaW5lVXNlclJlcXVlc3QSGwoJdGVuYW50X2lkGAEgASgJQgjK8xgECAEYARIUCgRuYW1lGAIgASgJQgbK8xgCCAESGAoIdXNlcm5hbWUYAyABKAlCBsrzGAIIARIaCgpoYXNoZWRfa2V5GAQgASgJQgbK8xgCIAESFAoHZW5hYmxlZBgFIAEoCEgAiAEBEg4KBnNjb3BlcxgGIAMoCRIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIfCghwYXNzd29yZBgIIAEoCUIIyvMYBAgBIAFIAYgBARItCgxpbXBvcnRlZF9rZXkYCSABKAsyFy5tYW5hZ2VyLnYxLkltcG9ydGVkS2V5EikKCnJhdGVfbGltaXQYCiABKAsyFS5tYW5hZ2VyLnYxLlJhdGVMaW1pdEIKCghfZW5hYmxlZEILCglfcGFzc3dvcmQifAoZQ3JlYXRlTWFjaGluZVVzZXJSZXNwb25zZRI1CgxtYWNoaW5lX3VzZXIYASABKAsyFy5tYW5hZ2VyLnYxLk1hY2hpbmVVc2VyQgbK8xgCCAESFwoPZ2VuZXJhdGVkX3Rva2VuGAIgASgJEg8KB3dhcm5pbmcYAyABKAkiVgoZSW1wb3J0TWFjaGluZVVzZXJzUmVxdWVzdBIbCgl0ZW5hbnRfaWQYASABKAlCCMrzGAQIARgBEhwKCGh0cGFzc3dkGAIgASgJQgrK8xgGCAEgATgBIi4KGkltcG9ydE1hY2hpbmVVc2Vyc1Jlc3BvbnNlEhAKCGltcG9ydGVkGAEgASgFInEKEUltcG9ydEtleXNSZXF1ZXN0EhsKCXRlbmFudF9pZBgBIAEoCUIIyvMYBAgBGAESLgoEa2V5cxgCIAMoCzIXLm1hbmFnZXIudjEuS2V5VG9JbXBvcnRCB8rzGANAiCcSDwoHZHJ5X3J1bhgDIAEoCCLOAQoLS2V5VG9JbXBvcnQSGAoIdXNlcm5hbWUYASABKAlCBsrzGAIIARI1CgxpbXBvcnRlZF9rZXkYAiABKAsyFy5tYW5hZ2VyLnYxLkltcG9ydGVkS2V5QgbK8xgCCAESDAoEbmFtZRgDIAEoCRIOCgZzY29wZXMYBCADKAkSLgoKZXhwaXJlc19hdBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFAoHZW5hYmxlZBgGIAEoCEgAiAEBQgoKCF9lbmFibGVkIpYBChJJbXBvcnRLZXlzUmVzcG9uc2USEAoIaW1wb3J0ZWQYASABKAUSDwoHc2tpcHBlZBgCIAEoBRIdChVtYWNoaW5lX3VzZXJzX2NyZWF0ZWQYAyABKAUSDwoHcmV2b2tlZBgEIAEoBRISCgVlbmRlZBgFIAEoBUgAiAEBEg8KB3dhcm5pbmcYBiABKAlCCAoGX2VuZGVkImsKF0ZpbmRNYWNoaW5lVXNlcnNSZXF1ZXN0EhEKCXBhZ2Vfc2l6ZRgBIAEoBRISCgpwYWdlX3Rva2VuGAIgASgJEhkKCXRlbmFudF9pZBgDIAEoCUIGyvMYAhgBEg4KBnNlYXJjaBgEIAEoCSJjChhGaW5kTWFjaGluZVVzZXJzUmVzcG9uc2USLgoNbWFjaGluZV91c2VycxgBIAMoCzIXLm1hbmFnZXIudjEuTWFjaGluZVVzZXISFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIn0KF0xpc3RNYWNoaW5lVXNlcnNSZXF1ZXN0EhEKCXBhZ2Vfc2l6ZRgBIAEoBRISCgpwYWdlX3Rva2VuGAIgASgJEhsKCXRlbmFudF9pZBgDIAEoCUIIyvMYBAgBGAESDAoEbmFtZRgEIAEoCRIQCgh1c2VybmFtZRgFIAEoCSJjChhMaXN0TWFjaGluZVVzZXJzUmVzcG9uc2USLgoNbWFjaGluZV91c2VycxgBIAMoCzIXLm1hbmFnZXIudjEuTWFjaGluZVVzZXISFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIi0KFUdldE1hY2hpbmVVc2VyUmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAEiRwoWR2V0TWFjaGluZVVzZXJSZXNwb25zZRItCgxtYWNoaW5lX3VzZXIYASABKAsyFy5tYW5hZ2VyLnYxLk1hY2hpbmVVc2VyIr4CChhVcGRhdGVNYWNoaW5lVXNlclJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBEi8KC3VwZGF0ZV9tYXNrGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLkZpZWxkTWFzaxIZCgRuYW1lGAMgASgJQgbK8xgCCAFIAIgBARIdCgh1c2VybmFtZRgEIAEoCUIGyvMYAggBSAGIAQESFAoHZW5hYmxlZBgFIAEoCEgCiAEBEg4KBnNjb3BlcxgGIAMoCRIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIpCgpyYXRlX2xpbWl0GAggASgLMhUubWFuYWdlci52MS5SYXRlTGltaXRCBwoFX25hbWVCCwoJX3VzZXJuYW1lQgoKCF9lbmFibGVkIkoKGVVwZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2USLQoMbWFjaGluZV91c2VyGAEgASgLMhcubWFuYWdlci52MS5NYWNoaW5lVXNlciIwChhEZWxldGVNYWNoaW5lVXNlclJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIhsKGURlbGV0ZU1hY2hpbmVVc2VyUmVzcG9uc2Uy4wkKEk1hY2hpbmVVc2VyU2VydmljZRLAAQoRQ3JlYXRlTWFjaGluZVVzZXISJC5tYW5hZ2VyLnYxLkNyZWF0ZU1hY2hpbmVVc2VyUmVxdWVzdBolLm1hbmFnZXIudjEuQ3JlYXRlTWFjaGluZVVzZXJSZXNwb25zZSJeyPMYBNDzGMkB4vMYIGNyZWF0ZU1hY2hpbmVVc2VyV2l0aENyZWRlbnRpYWxzgtPkkwIrOgEqIiYvYXBpL3RlbmFudHMve3RlbmFudF9pZH0vbWFjaGluZS11c2VycxKtAQoSSW1wb3J0TWFjaGluZVVzZXJzEiUubWFuYWdlci52MS5JbXBvcnRNYWNoaW5lVXNlcnNSZXF1ZXN0GiYubWFuYWdlci52MS5JbXBvcnRNYWNoaW5lVXNlcnNSZXNwb25zZSJIyPMYBNDzGMkB6PMYgICAAoLT5JMCMjoBKiItL2FwaS90ZW5hbnRzL3t0ZW5hbnRfaWR9L21hY2hpbmUtdXNlcnMvaW1wb3J0EpgBCgpJbXBvcnRLZXlzEh0ubWFuYWdlci52MS5JbXBvcnRLZXlzUmVxdWVzdBoeLm1hbmFnZXIudjEuSW1wb3J0S2V5c1Jlc3BvbnNlIkuQAgLI8xgG6PMYgICAAoLT5JMCNzoBKiIyL2FwaS90ZW5hbnRzL3t0ZW5hbnRfaWR9L21hY2hpbmUtdXNlcnMvaW1wb3J0LWtleXMSkQEKEExpc3RNYWNoaW5lVXNlcnMSIy5tYW5hZ2VyLnYxLkxpc3RNYWNoaW5lVXNlcnNSZXF1ZXN0GiQubWFuYWdlci52MS5MaXN0TWFjaGluZVVzZXJzUmVzcG9uc2UiMsjzGAOC0+STAigSJi9hcGkvdGVuYW50cy97dGVuYW50X2lkfS9tYWNoaW5lLXVzZXJzEn0KEEZpbmRNYWNoaW5lVXNlcnMSIy5tYW5hZ2VyLnYxLkZpbmRNYWNoaW5lVXNlcnNSZXF1ZXN0GiQubWFuYWdlci52MS5GaW5kTWFjaGluZVVzZXJzUmVzcG9uc2UiHsjzGAOC0+STAhQSEi9hcGkvbWFjaGluZS11c2VycxKKAQoOR2V0TWFjaGluZVVzZXISIS5tYW5hZ2VyLnYxLkdldE1hY2hpbmVVc2VyUmVxdWVzdBoiLm1hbmFnZXIudjEuR2V0TWFjaGluZVVzZXJSZXNwb25zZSIxyPMYA4LT5JMCJ2IMbWFjaGluZV91c2VyEhcvYXBpL21hY2hpbmUtdXNlcnMve2lkfRKWAQoRVXBkYXRlTWFjaGluZVVzZXISJC5tYW5hZ2VyLnYxLlVwZGF0ZU1hY2hpbmVVc2VyUmVxdWVzdBolLm1hbmFnZXIudjEuVXBkYXRlTWFjaGluZVVzZXJSZXNwb25zZSI0yPMYBILT5JMCKjoBKmIMbWFjaGluZV91c2VyMhcvYXBpL21hY2hpbmUtdXNlcnMve2lkfRKFAQoRRGVsZXRlTWFjaGluZVVzZXISJC5tYW5hZ2VyLnYxLkRlbGV0ZU1hY2hpbmVVc2VyUmVxdWVzdBolLm1hbmFnZXIudjEuRGVsZXRlTWFjaGluZVVzZXJSZXNwb25zZSIjyPMYBILT5JMCGSoXL2FwaS9tYWNoaW5lLXVzZXJzL3tpZH1CFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_manager_v1_options]);
+  fileDesc("Ch1tYW5hZ2VyL3YxL21hY2hpbmVfdXNlci5wcm90bxIKbWFuYWdlci52MSLoAgoLTWFjaGluZVVzZXISEgoCaWQYASABKAlCBsrzGAIIARIZCgl0ZW5hbnRfaWQYAiABKAlCBsrzGAIIARIUCgRuYW1lGAMgASgJQgbK8xgCCAESGAoIdXNlcm5hbWUYBCABKAlCBsrzGAIIARIPCgdlbmFibGVkGAUgASgIEg4KBnNjb3BlcxgGIAMoCRIUCgx0b2tlbl9wcmVmaXgYByABKAkSLgoKZXhwaXJlc19hdBgIIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASNgoKY3JlYXRlZF9hdBgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAIIARIpCgpyYXRlX2xpbWl0GAogASgLMhUubWFuYWdlci52MS5SYXRlTGltaXQSMAoMbGFzdF91c2VkX2F0GAsgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJKCglSYXRlTGltaXQSGAoIcmVxdWVzdHMYASABKAVCBsrzGAIIARIjCg53aW5kb3dfc2Vjb25kcxgCIAEoBUILyvMYBwgBSIC9owEiNQoLSW1wb3J0ZWRLZXkSFgoFcGxhaW4YASABKAlCB8rzGAMQgBASDgoGc2hhMjU2GAIgASgJIu0CChhDcmVhdGVNYWNoaW5lVXNlclJlcXVlc3QSGwoJdGVuYW50X2lkGAEgASgJQgjK8xgECAEYARIUCgRuYW1lGAIgASgJQgbK8xgCCAESGAoIdXNlcm5hbWUYAyABKAlCBsrzGAIIARIaCgpoYXNoZWRfa2V5GAQgASgJQgbK8xgCIAESFAoHZW5hYmxlZBgFIAEoCEgAiAEBEg4KBnNjb3BlcxgGIAMoCRIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIfCghwYXNzd29yZBgIIAEoCUIIyvMYBAgBIAFIAYgBARItCgxpbXBvcnRlZF9rZXkYCSABKAsyFy5tYW5hZ2VyLnYxLkltcG9ydGVkS2V5EikKCnJhdGVfbGltaXQYCiABKAsyFS5tYW5hZ2VyLnYxLlJhdGVMaW1pdEIKCghfZW5hYmxlZEILCglfcGFzc3dvcmQifAoZQ3JlYXRlTWFjaGluZVVzZXJSZXNwb25zZRI1CgxtYWNoaW5lX3VzZXIYASABKAsyFy5tYW5hZ2VyLnYxLk1hY2hpbmVVc2VyQgbK8xgCCAESFwoPZ2VuZXJhdGVkX3Rva2VuGAIgASgJEg8KB3dhcm5pbmcYAyABKAkiVgoZSW1wb3J0TWFjaGluZVVzZXJzUmVxdWVzdBIbCgl0ZW5hbnRfaWQYASABKAlCCMrzGAQIARgBEhwKCGh0cGFzc3dkGAIgASgJQgrK8xgGCAEgATgBIi4KGkltcG9ydE1hY2hpbmVVc2Vyc1Jlc3BvbnNlEhAKCGltcG9ydGVkGAEgASgFInEKEUltcG9ydEtleXNSZXF1ZXN0EhsKCXRlbmFudF9pZBgBIAEoCUIIyvMYBAgBGAESLgoEa2V5cxgCIAMoCzIXLm1hbmFnZXIudjEuS2V5VG9JbXBvcnRCB8rzGANAiCcSDwoHZHJ5X3J1bhgDIAEoCCLOAQoLS2V5VG9JbXBvcnQSGAoIdXNlcm5hbWUYASABKAlCBsrzGAIIARI1CgxpbXBvcnRlZF9rZXkYAiABKAsyFy5tYW5hZ2VyLnYxLkltcG9ydGVkS2V5QgbK8xgCCAESDAoEbmFtZRgDIAEoCRIOCgZzY29wZXMYBCADKAkSLgoKZXhwaXJlc19hdBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFAoHZW5hYmxlZBgGIAEoCEgAiAEBQgoKCF9lbmFibGVkIpYBChJJbXBvcnRLZXlzUmVzcG9uc2USEAoIaW1wb3J0ZWQYASABKAUSDwoHc2tpcHBlZBgCIAEoBRIdChVtYWNoaW5lX3VzZXJzX2NyZWF0ZWQYAyABKAUSDwoHcmV2b2tlZBgEIAEoBRISCgVlbmRlZBgFIAEoBUgAiAEBEg8KB3dhcm5pbmcYBiABKAlCCAoGX2VuZGVkIsEBChdGaW5kTWFjaGluZVVzZXJzUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCRIZCgl0ZW5hbnRfaWQYAyABKAlCBsrzGAIYARIOCgZzZWFyY2gYBCABKAkSLwoGc3RhdHVzGAUgASgJQh/K8xgbKgZhY3RpdmUqCGRpc2FibGVkKgdleHBpcmVkEg0KBXNjb3BlGAYgASgJEhQKDG5ld2VzdF9maXJzdBgHIAEoCCJjChhGaW5kTWFjaGluZVVzZXJzUmVzcG9uc2USLgoNbWFjaGluZV91c2VycxgBIAMoCzIXLm1hbmFnZXIudjEuTWFjaGluZVVzZXISFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIn0KF0xpc3RNYWNoaW5lVXNlcnNSZXF1ZXN0EhEKCXBhZ2Vfc2l6ZRgBIAEoBRISCgpwYWdlX3Rva2VuGAIgASgJEhsKCXRlbmFudF9pZBgDIAEoCUIIyvMYBAgBGAESDAoEbmFtZRgEIAEoCRIQCgh1c2VybmFtZRgFIAEoCSJjChhMaXN0TWFjaGluZVVzZXJzUmVzcG9uc2USLgoNbWFjaGluZV91c2VycxgBIAMoCzIXLm1hbmFnZXIudjEuTWFjaGluZVVzZXISFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIi0KFUdldE1hY2hpbmVVc2VyUmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAEiRwoWR2V0TWFjaGluZVVzZXJSZXNwb25zZRItCgxtYWNoaW5lX3VzZXIYASABKAsyFy5tYW5hZ2VyLnYxLk1hY2hpbmVVc2VyIr4CChhVcGRhdGVNYWNoaW5lVXNlclJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBEi8KC3VwZGF0ZV9tYXNrGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLkZpZWxkTWFzaxIZCgRuYW1lGAMgASgJQgbK8xgCCAFIAIgBARIdCgh1c2VybmFtZRgEIAEoCUIGyvMYAggBSAGIAQESFAoHZW5hYmxlZBgFIAEoCEgCiAEBEg4KBnNjb3BlcxgGIAMoCRIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIpCgpyYXRlX2xpbWl0GAggASgLMhUubWFuYWdlci52MS5SYXRlTGltaXRCBwoFX25hbWVCCwoJX3VzZXJuYW1lQgoKCF9lbmFibGVkIkoKGVVwZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2USLQoMbWFjaGluZV91c2VyGAEgASgLMhcubWFuYWdlci52MS5NYWNoaW5lVXNlciIwChhEZWxldGVNYWNoaW5lVXNlclJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIhsKGURlbGV0ZU1hY2hpbmVVc2VyUmVzcG9uc2UiaAoOUmF0ZUxpbWl0U3RhdGUSDAoEdXNlZBgBIAEoBRIRCglyZW1haW5pbmcYAiABKAUSNQoJcmVzZXRzX2F0GAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIGyvMYAggBIisKE0dldFJhdGVMaW1pdFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIkEKFEdldFJhdGVMaW1pdFJlc3BvbnNlEikKBXN0YXRlGAEgASgLMhoubWFuYWdlci52MS5SYXRlTGltaXRTdGF0ZSItChVSZXNldFJhdGVMaW1pdFJlcXVlc3QSFAoCaWQYASABKAlCCMrzGAQIARgBIkMKFlJlc2V0UmF0ZUxpbWl0UmVzcG9uc2USKQoFc3RhdGUYASABKAsyGi5tYW5hZ2VyLnYxLlJhdGVMaW1pdFN0YXRlMogMChJNYWNoaW5lVXNlclNlcnZpY2USwAEKEUNyZWF0ZU1hY2hpbmVVc2VyEiQubWFuYWdlci52MS5DcmVhdGVNYWNoaW5lVXNlclJlcXVlc3QaJS5tYW5hZ2VyLnYxLkNyZWF0ZU1hY2hpbmVVc2VyUmVzcG9uc2UiXsjzGATQ8xjJAeLzGCBjcmVhdGVNYWNoaW5lVXNlcldpdGhDcmVkZW50aWFsc4LT5JMCKzoBKiImL2FwaS90ZW5hbnRzL3t0ZW5hbnRfaWR9L21hY2hpbmUtdXNlcnMSrQEKEkltcG9ydE1hY2hpbmVVc2VycxIlLm1hbmFnZXIudjEuSW1wb3J0TWFjaGluZVVzZXJzUmVxdWVzdBomLm1hbmFnZXIudjEuSW1wb3J0TWFjaGluZVVzZXJzUmVzcG9uc2UiSMjzGATQ8xjJAejzGICAgAKC0+STAjI6ASoiLS9hcGkvdGVuYW50cy97dGVuYW50X2lkfS9tYWNoaW5lLXVzZXJzL2ltcG9ydBKYAQoKSW1wb3J0S2V5cxIdLm1hbmFnZXIudjEuSW1wb3J0S2V5c1JlcXVlc3QaHi5tYW5hZ2VyLnYxLkltcG9ydEtleXNSZXNwb25zZSJLkAICyPMYBujzGICAgAKC0+STAjc6ASoiMi9hcGkvdGVuYW50cy97dGVuYW50X2lkfS9tYWNoaW5lLXVzZXJzL2ltcG9ydC1rZXlzEpEBChBMaXN0TWFjaGluZVVzZXJzEiMubWFuYWdlci52MS5MaXN0TWFjaGluZVVzZXJzUmVxdWVzdBokLm1hbmFnZXIudjEuTGlzdE1hY2hpbmVVc2Vyc1Jlc3BvbnNlIjLI8xgDgtPkkwIoEiYvYXBpL3RlbmFudHMve3RlbmFudF9pZH0vbWFjaGluZS11c2VycxJ9ChBGaW5kTWFjaGluZVVzZXJzEiMubWFuYWdlci52MS5GaW5kTWFjaGluZVVzZXJzUmVxdWVzdBokLm1hbmFnZXIudjEuRmluZE1hY2hpbmVVc2Vyc1Jlc3BvbnNlIh7I8xgDgtPkkwIUEhIvYXBpL21hY2hpbmUtdXNlcnMSigEKDkdldE1hY2hpbmVVc2VyEiEubWFuYWdlci52MS5HZXRNYWNoaW5lVXNlclJlcXVlc3QaIi5tYW5hZ2VyLnYxLkdldE1hY2hpbmVVc2VyUmVzcG9uc2UiMcjzGAOC0+STAidiDG1hY2hpbmVfdXNlchIXL2FwaS9tYWNoaW5lLXVzZXJzL3tpZH0SlgEKEVVwZGF0ZU1hY2hpbmVVc2VyEiQubWFuYWdlci52MS5VcGRhdGVNYWNoaW5lVXNlclJlcXVlc3QaJS5tYW5hZ2VyLnYxLlVwZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2UiNMjzGASC0+STAio6ASpiDG1hY2hpbmVfdXNlcjIXL2FwaS9tYWNoaW5lLXVzZXJzL3tpZH0ShQEKEURlbGV0ZU1hY2hpbmVVc2VyEiQubWFuYWdlci52MS5EZWxldGVNYWNoaW5lVXNlclJlcXVlc3QaJS5tYW5hZ2VyLnYxLkRlbGV0ZU1hY2hpbmVVc2VyUmVzcG9uc2UiI8jzGASC0+STAhkqFy9hcGkvbWFjaGluZS11c2Vycy97aWR9EogBCgxHZXRSYXRlTGltaXQSHy5tYW5hZ2VyLnYxLkdldFJhdGVMaW1pdFJlcXVlc3QaIC5tYW5hZ2VyLnYxLkdldFJhdGVMaW1pdFJlc3BvbnNlIjXI8xgDgtPkkwIrYgVzdGF0ZRIiL2FwaS9tYWNoaW5lLXVzZXJzL3tpZH0vcmF0ZS1saW1pdBKXAQoOUmVzZXRSYXRlTGltaXQSIS5tYW5hZ2VyLnYxLlJlc2V0UmF0ZUxpbWl0UmVxdWVzdBoiLm1hbmFnZXIudjEuUmVzZXRSYXRlTGltaXRSZXNwb25zZSI+yPMYBILT5JMCNDoBKmIFc3RhdGUiKC9hcGkvbWFjaGluZS11c2Vycy97aWR9L3JhdGUtbGltaXQvcmVzZXRCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_manager_v1_options]);
 
 /**
  * A service account.
@@ -507,11 +507,32 @@ export type FindMachineUsersRequest = Message<"manager.v1.FindMachineUsersReques
   tenantId: string;
 
   /**
-   * Only those with this text in their name or username, in any case.
+   * Part of a name, a username or a credential's name, in any case. Or an id, or the start of a token.
    *
    * @generated from field: string search = 4;
    */
   search: string;
+
+  /**
+   * Only those with this status.
+   *
+   * @generated from field: string status = 5;
+   */
+  status: string;
+
+  /**
+   * Only those that hold this scope.
+   *
+   * @generated from field: string scope = 6;
+   */
+  scope: string;
+
+  /**
+   * Lists the newest first, in place of the oldest.
+   *
+   * @generated from field: bool newest_first = 7;
+   */
+  newestFirst: boolean;
 };
 
 /**
@@ -796,6 +817,125 @@ export const DeleteMachineUserResponseSchema: GenMessage<DeleteMachineUserRespon
   messageDesc(file_manager_v1_machine_user, 19);
 
 /**
+ * The current window of a rate limit.
+ *
+ * @generated from message manager.v1.RateLimitState
+ */
+export type RateLimitState = Message<"manager.v1.RateLimitState"> & {
+  /**
+   * The permits that have been taken. Replicas and proxies may not have spent a few of them yet.
+   *
+   * @generated from field: int32 used = 1;
+   */
+  used: number;
+
+  /**
+   * The permits that are left.
+   *
+   * @generated from field: int32 remaining = 2;
+   */
+  remaining: number;
+
+  /**
+   * When the window ends.
+   *
+   * @generated from field: google.protobuf.Timestamp resets_at = 3;
+   */
+  resetsAt?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message manager.v1.RateLimitState.
+ * Use `create(RateLimitStateSchema)` to create a new message.
+ */
+export const RateLimitStateSchema: GenMessage<RateLimitState> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 20);
+
+/**
+ * Whose rate limit it is.
+ *
+ * @generated from message manager.v1.GetRateLimitRequest
+ */
+export type GetRateLimitRequest = Message<"manager.v1.GetRateLimitRequest"> & {
+  /**
+   * The machine user.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message manager.v1.GetRateLimitRequest.
+ * Use `create(GetRateLimitRequestSchema)` to create a new message.
+ */
+export const GetRateLimitRequestSchema: GenMessage<GetRateLimitRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 21);
+
+/**
+ * The result of GetRateLimit.
+ *
+ * @generated from message manager.v1.GetRateLimitResponse
+ */
+export type GetRateLimitResponse = Message<"manager.v1.GetRateLimitResponse"> & {
+  /**
+   * The current window.
+   *
+   * @generated from field: manager.v1.RateLimitState state = 1;
+   */
+  state?: RateLimitState | undefined;
+};
+
+/**
+ * Describes the message manager.v1.GetRateLimitResponse.
+ * Use `create(GetRateLimitResponseSchema)` to create a new message.
+ */
+export const GetRateLimitResponseSchema: GenMessage<GetRateLimitResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 22);
+
+/**
+ * Whose rate limit it is.
+ *
+ * @generated from message manager.v1.ResetRateLimitRequest
+ */
+export type ResetRateLimitRequest = Message<"manager.v1.ResetRateLimitRequest"> & {
+  /**
+   * The machine user.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message manager.v1.ResetRateLimitRequest.
+ * Use `create(ResetRateLimitRequestSchema)` to create a new message.
+ */
+export const ResetRateLimitRequestSchema: GenMessage<ResetRateLimitRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 23);
+
+/**
+ * The result of ResetRateLimit.
+ *
+ * @generated from message manager.v1.ResetRateLimitResponse
+ */
+export type ResetRateLimitResponse = Message<"manager.v1.ResetRateLimitResponse"> & {
+  /**
+   * The current window.
+   *
+   * @generated from field: manager.v1.RateLimitState state = 1;
+   */
+  state?: RateLimitState | undefined;
+};
+
+/**
+ * Describes the message manager.v1.ResetRateLimitResponse.
+ * Use `create(ResetRateLimitResponseSchema)` to create a new message.
+ */
+export const ResetRateLimitResponseSchema: GenMessage<ResetRateLimitResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_machine_user, 24);
+
+/**
  * Manages machine users.
  *
  * @generated from service manager.v1.MachineUserService
@@ -884,6 +1024,26 @@ export const MachineUserService: GenService<{
     methodKind: "unary";
     input: typeof DeleteMachineUserRequestSchema;
     output: typeof DeleteMachineUserResponseSchema;
+  },
+  /**
+   * Says how much of a machine user's rate limit is left. Errors: NOT_FOUND, FAILED_PRECONDITION if it has no limit.
+   *
+   * @generated from rpc manager.v1.MachineUserService.GetRateLimit
+   */
+  getRateLimit: {
+    methodKind: "unary";
+    input: typeof GetRateLimitRequestSchema;
+    output: typeof GetRateLimitResponseSchema;
+  },
+  /**
+   * Starts the current window's count again from 0. Errors: NOT_FOUND, FAILED_PRECONDITION if it has no limit.
+   *
+   * @generated from rpc manager.v1.MachineUserService.ResetRateLimit
+   */
+  resetRateLimit: {
+    methodKind: "unary";
+    input: typeof ResetRateLimitRequestSchema;
+    output: typeof ResetRateLimitResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_manager_v1_machine_user, 0);

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/usage.proto.
  */
 export const file_manager_v1_usage: GenFile = /*@__PURE__*/
-  fileDesc("ChZtYW5hZ2VyL3YxL3VzYWdlLnByb3RvEgptYW5hZ2VyLnYxInQKC0hvdXJseVVzYWdlEjEKBXN0YXJ0GAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIGyvMYAggBEhAKCGFkbWl0dGVkGAIgASgDEg8KB2xpbWl0ZWQYAyABKAMSDwoHcmVmdXNlZBgEIAEoAyKXAQoLQ2FsbGVyVXNhZ2USHwoPbWFjaGluZV91c2VyX2lkGAEgASgJQgbK8xgCCAESGAoIdXNlcm5hbWUYAiABKAlCBsrzGAIIARIZCgl0ZW5hbnRfaWQYAyABKAlCBsrzGAIIARIQCghhZG1pdHRlZBgEIAEoAxIPCgdsaW1pdGVkGAUgASgDEg8KB3JlZnVzZWQYBiABKAMiiAEKGkdldE1hY2hpbmVVc2VyVXNhZ2VSZXF1ZXN0EhQKAmlkGAEgASgJQgjK8xgECAEYARIpCgVzaW5jZRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASKQoFdW50aWwYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIkUKG0dldE1hY2hpbmVVc2VyVXNhZ2VSZXNwb25zZRImCgV1c2FnZRgBIAMoCzIXLm1hbmFnZXIudjEuSG91cmx5VXNhZ2UiggEKD0dldFVzYWdlUmVxdWVzdBIZCgl0ZW5hbnRfaWQYASABKAlCBsrzGAIYARIpCgVzaW5jZRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASKQoFdW50aWwYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wImQKEEdldFVzYWdlUmVzcG9uc2USJgoFdXNhZ2UYASADKAsyFy5tYW5hZ2VyLnYxLkhvdXJseVVzYWdlEigKB2J1c2llc3QYAiADKAsyFy5tYW5hZ2VyLnYxLkNhbGxlclVzYWdlMoECCgxVc2FnZVNlcnZpY2USkQEKE0dldE1hY2hpbmVVc2VyVXNhZ2USJi5tYW5hZ2VyLnYxLkdldE1hY2hpbmVVc2VyVXNhZ2VSZXF1ZXN0GicubWFuYWdlci52MS5HZXRNYWNoaW5lVXNlclVzYWdlUmVzcG9uc2UiKcjzGAOC0+STAh8SHS9hcGkvbWFjaGluZS11c2Vycy97aWR9L3VzYWdlEl0KCEdldFVzYWdlEhsubWFuYWdlci52MS5HZXRVc2FnZVJlcXVlc3QaHC5tYW5hZ2VyLnYxLkdldFVzYWdlUmVzcG9uc2UiFsjzGAOC0+STAgwSCi9hcGkvdXNhZ2VCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_options]);
+  fileDesc("ChZtYW5hZ2VyL3YxL3VzYWdlLnByb3RvEgptYW5hZ2VyLnYxInQKC0hvdXJseVVzYWdlEjEKBXN0YXJ0GAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIGyvMYAggBEhAKCGFkbWl0dGVkGAIgASgDEg8KB2xpbWl0ZWQYAyABKAMSDwoHcmVmdXNlZBgEIAEoAyK5AQoLQ2FsbGVyVXNhZ2USHwoPbWFjaGluZV91c2VyX2lkGAEgASgJQgbK8xgCCAESGAoIdXNlcm5hbWUYAiABKAlCBsrzGAIIARIZCgl0ZW5hbnRfaWQYAyABKAlCBsrzGAIIARIQCghhZG1pdHRlZBgEIAEoAxIPCgdsaW1pdGVkGAUgASgDEg8KB3JlZnVzZWQYBiABKAMSFAoHZGVsZXRlZBgHIAEoCEgAiAEBQgoKCF9kZWxldGVkIogBChpHZXRNYWNoaW5lVXNlclVzYWdlUmVxdWVzdBIUCgJpZBgBIAEoCUIIyvMYBAgBGAESKQoFc2luY2UYAiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEikKBXVudGlsGAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJFChtHZXRNYWNoaW5lVXNlclVzYWdlUmVzcG9uc2USJgoFdXNhZ2UYASADKAsyFy5tYW5hZ2VyLnYxLkhvdXJseVVzYWdlIoIBCg9HZXRVc2FnZVJlcXVlc3QSGQoJdGVuYW50X2lkGAEgASgJQgbK8xgCGAESKQoFc2luY2UYAiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEikKBXVudGlsGAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJkChBHZXRVc2FnZVJlc3BvbnNlEiYKBXVzYWdlGAEgAygLMhcubWFuYWdlci52MS5Ib3VybHlVc2FnZRIoCgdidXNpZXN0GAIgAygLMhcubWFuYWdlci52MS5DYWxsZXJVc2FnZSKKAgoHUmVmdXNhbBISCgJpZBgBIAEoCUIGyvMYAggBEhUKBWNhdXNlGAIgASgJQgbK8xgCCAESDQoFY291bnQYAyABKAMSMwoHbGFzdF9hdBgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCBsrzGAIIARIXCg9tYWNoaW5lX3VzZXJfaWQYBSABKAkSEAoIdXNlcm5hbWUYBiABKAkSFQoNY3JlZGVudGlhbF9pZBgHIAEoCRIOCgZkZXRhaWwYCCABKAkSEgoKcmVxdWVzdF9pZBgJIAEoCRIRCgl0ZW5hbnRfaWQYCiABKAkSFwoPY3JlZGVudGlhbF9uYW1lGAsgASgJIqMBChNMaXN0UmVmdXNhbHNSZXF1ZXN0EhEKCXBhZ2Vfc2l6ZRgBIAEoBRISCgpwYWdlX3Rva2VuGAIgASgJEhkKCXRlbmFudF9pZBgDIAEoCUIGyvMYAhgBEh8KD21hY2hpbmVfdXNlcl9pZBgEIAEoCUIGyvMYAhgBEikKBXNpbmNlGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJWChRMaXN0UmVmdXNhbHNSZXNwb25zZRIlCghyZWZ1c2FscxgBIAMoCzITLm1hbmFnZXIudjEuUmVmdXNhbBIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAky7wIKDFVzYWdlU2VydmljZRKRAQoTR2V0TWFjaGluZVVzZXJVc2FnZRImLm1hbmFnZXIudjEuR2V0TWFjaGluZVVzZXJVc2FnZVJlcXVlc3QaJy5tYW5hZ2VyLnYxLkdldE1hY2hpbmVVc2VyVXNhZ2VSZXNwb25zZSIpyPMYA4LT5JMCHxIdL2FwaS9tYWNoaW5lLXVzZXJzL3tpZH0vdXNhZ2USXQoIR2V0VXNhZ2USGy5tYW5hZ2VyLnYxLkdldFVzYWdlUmVxdWVzdBocLm1hbmFnZXIudjEuR2V0VXNhZ2VSZXNwb25zZSIWyPMYA4LT5JMCDBIKL2FwaS91c2FnZRJsCgxMaXN0UmVmdXNhbHMSHy5tYW5hZ2VyLnYxLkxpc3RSZWZ1c2Fsc1JlcXVlc3QaIC5tYW5hZ2VyLnYxLkxpc3RSZWZ1c2Fsc1Jlc3BvbnNlIhnI8xgDgtPkkwIPEg0vYXBpL3JlZnVzYWxzQhZaFG1hbmFnZXIvdjE7bWFuYWdlcnYxYgZwcm90bzM", [file_google_api_annotations, file_google_protobuf_timestamp, file_manager_v1_options]);
 
 /**
  * The checks of one hour.
@@ -105,6 +105,13 @@ export type CallerUsage = Message<"manager.v1.CallerUsage"> & {
    * @generated from field: int64 refused = 6;
    */
   refused: bigint;
+
+  /**
+   * True if the machine user has been deleted.
+   *
+   * @generated from field: optional bool deleted = 7;
+   */
+  deleted?: boolean | undefined;
 };
 
 /**
@@ -234,6 +241,174 @@ export const GetUsageResponseSchema: GenMessage<GetUsageResponse> = /*@__PURE__*
   messageDesc(file_manager_v1_usage, 5);
 
 /**
+ * The refusals of one caller and credential, for one cause, in one hour.
+ *
+ * @generated from message manager.v1.Refusal
+ */
+export type Refusal = Message<"manager.v1.Refusal"> & {
+  /**
+   * The UUID of this group of refusals.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * Such as "revoked", "expired", "missing_scope" or "limited". Later releases may add causes.
+   *
+   * @generated from field: string cause = 2;
+   */
+  cause: string;
+
+  /**
+   * How many requests were refused.
+   *
+   * @generated from field: int64 count = 3;
+   */
+  count: bigint;
+
+  /**
+   * When the last of them was.
+   *
+   * @generated from field: google.protobuf.Timestamp last_at = 4;
+   */
+  lastAt?: Timestamp | undefined;
+
+  /**
+   * The machine user, if the caller is known and is one.
+   *
+   * @generated from field: string machine_user_id = 5;
+   */
+  machineUserId: string;
+
+  /**
+   * Its username at the time, or the name of an operator's token.
+   *
+   * @generated from field: string username = 6;
+   */
+  username: string;
+
+  /**
+   * The credential or personal access token, if it is known.
+   *
+   * @generated from field: string credential_id = 7;
+   */
+  credentialId: string;
+
+  /**
+   * What the last request lacked, such as the name of a scope.
+   *
+   * @generated from field: string detail = 8;
+   */
+  detail: string;
+
+  /**
+   * The last request's id, as in the log.
+   *
+   * @generated from field: string request_id = 9;
+   */
+  requestId: string;
+
+  /**
+   * The caller's tenant, if it is known.
+   *
+   * @generated from field: string tenant_id = 10;
+   */
+  tenantId: string;
+
+  /**
+   * The name or prefix of that credential.
+   *
+   * @generated from field: string credential_name = 11;
+   */
+  credentialName: string;
+};
+
+/**
+ * Describes the message manager.v1.Refusal.
+ * Use `create(RefusalSchema)` to create a new message.
+ */
+export const RefusalSchema: GenMessage<Refusal> = /*@__PURE__*/
+  messageDesc(file_manager_v1_usage, 6);
+
+/**
+ * Which refusals to list.
+ *
+ * @generated from message manager.v1.ListRefusalsRequest
+ */
+export type ListRefusalsRequest = Message<"manager.v1.ListRefusalsRequest"> & {
+  /**
+   * How many to return: 100 by default, 1,000 at most.
+   *
+   * @generated from field: int32 page_size = 1;
+   */
+  pageSize: number;
+
+  /**
+   * The `next_page_token` of the page before.
+   *
+   * @generated from field: string page_token = 2;
+   */
+  pageToken: string;
+
+  /**
+   * Only those of this tenant's callers.
+   *
+   * @generated from field: string tenant_id = 3;
+   */
+  tenantId: string;
+
+  /**
+   * Only those of this machine user.
+   *
+   * @generated from field: string machine_user_id = 4;
+   */
+  machineUserId: string;
+
+  /**
+   * Only groups whose last refusal was at or after this time.
+   *
+   * @generated from field: google.protobuf.Timestamp since = 5;
+   */
+  since?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message manager.v1.ListRefusalsRequest.
+ * Use `create(ListRefusalsRequestSchema)` to create a new message.
+ */
+export const ListRefusalsRequestSchema: GenMessage<ListRefusalsRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_usage, 7);
+
+/**
+ * A page of refusals.
+ *
+ * @generated from message manager.v1.ListRefusalsResponse
+ */
+export type ListRefusalsResponse = Message<"manager.v1.ListRefusalsResponse"> & {
+  /**
+   * The refusals.
+   *
+   * @generated from field: repeated manager.v1.Refusal refusals = 1;
+   */
+  refusals: Refusal[];
+
+  /**
+   * Leads to the next page. Empty on the last.
+   *
+   * @generated from field: string next_page_token = 2;
+   */
+  nextPageToken: string;
+};
+
+/**
+ * Describes the message manager.v1.ListRefusalsResponse.
+ * Use `create(ListRefusalsResponseSchema)` to create a new message.
+ */
+export const ListRefusalsResponseSchema: GenMessage<ListRefusalsResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_usage, 8);
+
+/**
  * Shows how often machine users were checked, and with what result.
  *
  * @generated from service manager.v1.UsageService
@@ -250,7 +425,7 @@ export const UsageService: GenService<{
     output: typeof GetMachineUserUsageResponseSchema;
   },
   /**
-   * Returns the usage of a tenant or of all in reach, and the busiest callers. Errors: NOT_FOUND.
+   * Returns the usage of a tenant or of all that the token may see, and the busiest callers. Errors: NOT_FOUND.
    *
    * @generated from rpc manager.v1.UsageService.GetUsage
    */
@@ -258,6 +433,16 @@ export const UsageService: GenService<{
     methodKind: "unary";
     input: typeof GetUsageRequestSchema;
     output: typeof GetUsageResponseSchema;
+  },
+  /**
+   * Lists who was refused and why, newest first. A refusal shows within 10 s. Errors: NOT_FOUND.
+   *
+   * @generated from rpc manager.v1.UsageService.ListRefusals
+   */
+  listRefusals: {
+    methodKind: "unary";
+    input: typeof ListRefusalsRequestSchema;
+    output: typeof ListRefusalsResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_manager_v1_usage, 0);

@@ -40,7 +40,15 @@ export function addAudit(program: Command): void {
           (page) => client.audit.listAuditEvents({ ...page, ...filter }),
           flags.limit,
         );
-        output.list(AuditEventSchema, events, [
+        // Scripts read piped output, so only a terminal gets the credentials beside the names.
+        const detailed = events.map((event) => ({
+          ...event,
+          actorName: event.actorViaName ? `${event.actorName} (${event.actorViaName})` : event.actorName,
+          resourceName: event.credentialName
+            ? `${event.resourceName} (${event.credentialName})`
+            : event.resourceName,
+        }));
+        output.list(AuditEventSchema, process.stdout.isTTY && !output.asJson ? detailed : events, [
           "createdAt",
           "actorName",
           "action",

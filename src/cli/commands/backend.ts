@@ -1,6 +1,8 @@
 import type { Command } from "commander";
 import { BackendSchema } from "../../../gen/manager/v1/backend_pb.js";
-import { maskOf } from "../arguments.js";
+import { AttemptSchema } from "../../../gen/manager/v1/execution_pb.js";
+import { LIMIT, type Limit, maskOf, secondsOf } from "../arguments.js";
+import { type Output, print, printJson } from "../output.js";
 import { allPages } from "../pages.js";
 import { readToken } from "../prompt.js";
 import { remote, type Session } from "../session.js";
@@ -21,23 +23,53 @@ async function update({ client, output, find }: Session, which: string, changes:
   output.one(BackendSchema, (await client.backends.updateBackend(request)).backend);
 }
 
+const showSecret = ({ asJson }: Output, { secret }: { secret: string }) =>
+  asJson ? printJson({ secret }) : print(secret);
+
 export function addBackend(program: Command): void {
-  const backend = program
-    .command("backend")
-    .description("manage the backends that machine users have registered");
+  const backend = program.command("backend").description("manage the services that receive callbacks");
+
+  backend
+    .command("create <name> <callback-url>")
+    .description("register a backend on a machine user's behalf")
+    .requiredOption("--machine-user <user>", "the machine user that will own it")
+    .option("--description <text>", "what it is for")
+    .option("--callback-token", "read a Bearer token for its callbacks from a prompt or standard input")
+    .action(
+      remote(
+        async (
+          { client, output, find },
+          name: string,
+          callbackUrl: string,
+          flags: Changes & { machineUser: string },
+        ) => {
+          const reply = await client.backends.createBackend({
+            machineUserId: await find.machineUser(flags.machineUser),
+            name,
+            callbackUrl,
+            description: flags.description,
+            callbackToken: flags.callbackToken ? await readToken() : undefined,
+          });
+          output.one(BackendSchema, reply.backend);
+        },
+      ),
+    );
 
   backend
     .command("list")
     .description("list a tenant's backends")
     .option("--machine-user <user>", "only this machine user's")
+    .option(...LIMIT)
     .action(
-      remote(async ({ client, output, find }, { machineUser }: { machineUser?: string }) => {
+      remote(async ({ client, output, find }, { machineUser, limit }: Limit & { machineUser?: string }) => {
         const filter = {
           tenantId: await find.currentTenant(),
           machineUserId: machineUser && (await find.machineUser(machineUser)),
         };
-        const backends = await allPages("backends", (page) =>
-          client.backends.listBackends({ ...page, ...filter }),
+        const backends = await allPages(
+          "backends",
+          (page) => client.backends.listBackends({ ...page, ...filter }),
+          limit,
         );
         output.list(BackendSchema, backends, [
           "id",
@@ -71,6 +103,43 @@ export function addBackend(program: Command): void {
     .option("--callback-token", "read a Bearer token for its callbacks from a prompt or standard input")
     .option("--no-callback-token", "send no such token")
     .action(remote(update));
+
+  backend
+    .command("secret <backend>")
+    .description("print the secret that a backend's callbacks are signed with")
+    .action(
+      remote(async ({ client, output, find }, which: string) => {
+        showSecret(output, await client.backends.getBackendSecret({ id: await find.backend(which) }));
+      }),
+    );
+
+  backend
+    .command("rotate-secret <backend>")
+    .description("give a backend a new signing secret, and print it")
+    .option(
+      "--grace <duration>",
+      "how long callbacks are also signed with the old one (default: 1d)",
+      secondsOf,
+    )
+    .action(
+      remote(async ({ client, output, find }, which: string, { grace }: { grace?: number }) => {
+        showSecret(
+          output,
+          await client.backends.rotateBackendSecret({ id: await find.backend(which), graceSeconds: grace }),
+        );
+      }),
+    );
+
+  backend
+    .command("test <backend>")
+    .description("send a backend one signed test callback; fails unless it answers 2xx")
+    .action(
+      remote(async ({ client, output, find }, which: string) => {
+        const { attempt } = await client.backends.testBackend({ id: await find.backend(which) });
+        output.one(AttemptSchema, attempt);
+        if (Math.floor((attempt?.statusCode ?? 0) / 100) !== 2) process.exitCode = 1;
+      }),
+    );
 
   backend
     .command("enable <backend>")

@@ -57,7 +57,7 @@ export function addConsole(program: Command): void {
     .option("--no-open", "print the link instead")
     .action(
       remote(async (session, { open }: { open: boolean }) => {
-        const page = new URL("/console/", session.baseUrl);
+        const page = new URL("console/", session.baseUrl.replace(/\/*$/, "/"));
         const tenantId = await session.find.chosenTenant();
         // Only a 404 matters here. If fetch refuses the certificate, the browser may still accept it.
         if ((await fetch(page, { method: "HEAD" }).catch(() => undefined))?.status === 404)

@@ -6,24 +6,30 @@ import {
   InspectTokenResponseSchema,
   RevokeTokenResponseSchema,
 } from "../../../gen/manager/v1/credential_pb.js";
+import { RefusalSchema } from "../../../gen/manager/v1/usage_pb.js";
 import type { Json } from "../../api/decode-json.js";
 import { encodeJson } from "../../api/encode-json.js";
+import { formatLimit } from "../../core/duration.js";
 import { ApiError } from "../../core/errors.js";
-import { collect, timeOf } from "../arguments.js";
+import { collect, LIMIT, type Limit, timeOf } from "../arguments.js";
 import type { ImportFlags } from "../keys/import.js";
-import { print, printRecord } from "../output.js";
+import { print, printRecord, printTable, tell } from "../output.js";
 import { allPages } from "../pages.js";
 import { readToken } from "../prompt.js";
 import { remote, type Session } from "../session.js";
+import { reportLeak } from "./leak.js";
 
-interface Filters {
+interface Filters extends Limit {
   expiresWithin?: string;
   unusedFor?: string;
   weak?: boolean;
   expired?: boolean;
 }
 
-async function list({ client, output, find }: Session, { expiresWithin, unusedFor, weak, expired }: Filters) {
+async function list(
+  { client, output, find }: Session,
+  { expiresWithin, unusedFor, weak, expired, limit }: Filters,
+) {
   const filter = {
     tenantId: await find.chosenTenant(),
     expiresBefore: timeOf(expiresWithin, "--expires-within"),
@@ -31,8 +37,10 @@ async function list({ client, output, find }: Session, { expiresWithin, unusedFo
     unusedSince: timeOf(unusedFor, "--unused-for", -1),
     weak,
   };
-  const found = await allPages("credentials", (page) =>
-    client.credentials.findCredentials({ ...page, ...filter }),
+  const found = await allPages(
+    "credentials",
+    (page) => client.credentials.findCredentials({ ...page, ...filter }),
+    limit,
   );
   output.list(CredentialSchema, found, [
     "id",
@@ -46,23 +54,34 @@ async function list({ client, output, find }: Session, { expiresWithin, unusedFo
 
 function printVerdict(reply: InspectTokenResponse): void {
   const json = encodeJson(InspectTokenResponseSchema, reply) as Record<string, Json | undefined>;
-  const { status, machineUser: user, credential, personalAccessToken } = json;
+  const { machineUser: user, revocation, rateLimit } = json;
+  const { credential, personalAccessToken } = (revocation ?? json) as typeof json;
+  const limit = reply.machineUser?.rateLimit;
   printRecord({
-    status,
+    status: revocation ? "revoked" : reply.status,
+    revokedAt: revocation?.revokedAt,
+    revokedBy: revocation?.revokedBy,
     ...(personalAccessToken && { kind: "personal access token", ...personalAccessToken }),
-    ...(user && {
-      username: user.username,
-      machineUserId: user.id,
-      tenantId: user.tenantId,
-      scopes: user.scopes,
-    }),
     ...(credential && {
+      username: credential.username,
+      machineUserId: credential.machineUserId,
+      tenantId: credential.tenantId,
+      scopes: user?.scopes,
       credentialId: credential.id,
       createdAt: credential.createdAt,
       expiresAt: credential.effectiveExpiresAt ?? "never",
       lastUsedAt: credential.lastUsedAt ?? "never",
     }),
+    rateLimit:
+      limit && rateLimit && `${formatLimit(limit)}, ${rateLimit.remaining} left until ${rateLimit.resetsAt}`,
   });
+  if (reply.rateLimit?.remaining === 0) tell("\nIt has spent its rate limit, so its requests get 429.");
+  if (reply.refusals.length === 0) return;
+  print("\nRecent refusals:");
+  printTable(
+    reply.refusals.map((each) => encodeJson(RefusalSchema, each)),
+    ["cause", "count", "lastAt", "detail"],
+  );
 }
 
 async function revoke({ client, output, confirm }: Session) {
@@ -99,12 +118,21 @@ export function addCredential(program: Command): void {
     .action(remote(revoke));
 
   credential
+    .command("leaked [id]")
+    .description(
+      "revoke a leaked token, and undo what its holder could have left behind; without an id, reads the token from a prompt or standard input",
+    )
+    .option("--dry-run", "only say what would happen")
+    .action(remote(reportLeak));
+
+  credential
     .command("list")
     .description("list credentials; --tenant narrows them to one tenant")
     .option("--expires-within <when>", "only those that expire within a duration such as 7d, or before a day")
     .option("--unused-for <when>", "only those unused for a duration such as 90d, or since a day")
     .option("--weak", "only passwords that still have an $apr1$ or {SHA} hash")
     .option("--expired", "include those that have expired")
+    .option(...LIMIT)
     .action(remote(list));
 
   credential

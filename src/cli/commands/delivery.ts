@@ -6,7 +6,7 @@ import {
 import { type Delivery, DeliverySchema } from "../../../gen/manager/v1/execution_pb.js";
 import { encodeJson } from "../../api/encode-json.js";
 import { countOf, type Period, periodOf, withPeriod } from "../arguments.js";
-import { printTable } from "../output.js";
+import { printTable, tell } from "../output.js";
 import { allPages } from "../pages.js";
 import { remote, type Session } from "../session.js";
 
@@ -76,6 +76,15 @@ export function addDelivery(program: Command): void {
       }),
     );
 
+  delivery
+    .command("get <delivery-id>")
+    .description("show a delivery with its payload and attempts")
+    .action(
+      remote(async ({ client, output }, id: string) => {
+        output.one(DeliverySchema, (await client.deliveries.getDelivery({ id })).delivery);
+      }),
+    );
+
   withFilters(delivery.command("retry"))
     .description("resend every failed delivery that matches")
     .option("--include-cancelled", "also those that were cancelled")
@@ -100,10 +109,10 @@ export function addDelivery(program: Command): void {
             ? `cancel the delivery ${id}`
             : `cancel every pending delivery${isNarrowed ? " that matches" : ""}`,
         );
-        session.output.one(
-          CancelDeliveriesResponseSchema,
-          await session.client.deliveries.cancelDeliveries(request),
-        );
+        const reply = await session.client.deliveries.cancelDeliveries(request);
+        session.output.one(CancelDeliveriesResponseSchema, reply);
+        if (reply.inFlight && !session.output.asJson)
+          tell(`${reply.inFlight} of them had been sent already, and may still arrive.`);
       }),
     );
 }

@@ -4,8 +4,18 @@ import {
   ImportMachineUsersResponseSchema,
   type MachineUser,
   MachineUserSchema,
+  RateLimitStateSchema,
 } from "../../../gen/manager/v1/machine_user_pb.js";
-import { collectScopes, EXPIRES, expiryOf, maskOf, RATE_LIMIT, rateLimitOf } from "../arguments.js";
+import {
+  collectScopes,
+  EXPIRES,
+  expiryOf,
+  LIMIT,
+  type Limit,
+  maskOf,
+  RATE_LIMIT,
+  rateLimitOf,
+} from "../arguments.js";
 import { allPages } from "../pages.js";
 import { remote } from "../session.js";
 import { readTextFile } from "../text-file.js";
@@ -14,11 +24,18 @@ import { addCredentialCommands, type SecretFlags, secretOf, withSecretFlags } fr
 interface Flags extends SecretFlags {
   name?: string;
   username?: string;
-  search?: string;
   scope?: string[];
   expires?: string;
   rateLimit?: string;
   disabled?: boolean;
+}
+
+interface ListFlags extends Limit {
+  name?: string;
+  search?: string;
+  status?: string;
+  scope?: string;
+  newestFirst?: boolean;
 }
 
 export function addMachineUser(program: Command): void {
@@ -62,17 +79,29 @@ export function addMachineUser(program: Command): void {
     .description("list a tenant's machine users")
     .option("--name <name>", "only those with this name")
     .addOption(
-      new Option("--search <text>", "only those with this text in their name or username").conflicts("name"),
+      new Option(
+        "--search <text>",
+        "only those with this text in a name, or with this id or token prefix",
+      ).conflicts("name"),
     )
+    .addOption(
+      new Option("--status <status>", "only those with this status")
+        .choices(["active", "disabled", "expired"])
+        .conflicts("name"),
+    )
+    .addOption(new Option("--scope <scope>", "only those that hold this scope").conflicts("name"))
+    .addOption(new Option("--newest-first", "list the newest first").conflicts("name"))
+    .option(...LIMIT)
     .action(
-      remote(async ({ client: { machineUsers }, output, find }, { name, search }: Flags) => {
+      remote(async ({ client: { machineUsers }, output, find }, { name, limit, ...filters }: ListFlags) => {
         const tenantId = await find.currentTenant();
         const users = await allPages(
           "machineUsers",
           (page): Promise<{ machineUsers: MachineUser[]; nextPageToken: string }> =>
-            search === undefined
+            Object.keys(filters).length === 0
               ? machineUsers.listMachineUsers({ ...page, tenantId, name })
-              : machineUsers.findMachineUsers({ ...page, tenantId, search }),
+              : machineUsers.findMachineUsers({ ...page, tenantId, ...filters }),
+          limit,
         );
         output.list(MachineUserSchema, users, [
           "id",
@@ -162,6 +191,23 @@ export function addMachineUser(program: Command): void {
         );
       }),
     );
+
+  for (const [name, description, method] of [
+    ["rate-limit", "show how much of a machine user's rate limit is left", "getRateLimit"],
+    ["reset-rate-limit", "start the count of a machine user's current window again", "resetRateLimit"],
+  ] as const) {
+    user
+      .command(`${name} <user>`)
+      .description(description)
+      .action(
+        remote(async ({ client, output, find }, which: string) => {
+          output.one(
+            RateLimitStateSchema,
+            (await client.machineUsers[method]({ id: await find.machineUser(which) })).state,
+          );
+        }),
+      );
+  }
 
   addCredentialCommands(user);
 }

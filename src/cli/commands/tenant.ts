@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { TenantSchema } from "../../../gen/manager/v1/tenant_pb.js";
+import { LIMIT, type Limit, maskOf } from "../arguments.js";
 import { allPages } from "../pages.js";
 import { remote } from "../session.js";
 
@@ -18,9 +19,10 @@ export function addTenant(program: Command): void {
   tenant
     .command("list")
     .description("list tenants")
+    .option(...LIMIT)
     .action(
-      remote(async ({ client, output }) => {
-        output.list(TenantSchema, await allPages("tenants", client.tenants.listTenants), [
+      remote(async ({ client, output }, { limit }: Limit) => {
+        output.list(TenantSchema, await allPages("tenants", client.tenants.listTenants, limit), [
           "id",
           "name",
           "createdAt",
@@ -39,15 +41,24 @@ export function addTenant(program: Command): void {
 
   tenant
     .command("update <tenant>")
-    .description("rename a tenant")
-    .requiredOption("--name <name>", "its new name")
+    .description("change a tenant")
+    .option("--name <name>", "its new name")
+    .option(
+      "--backend-scope <scope>",
+      'the scope that a machine user needs to register backends; "" for none',
+    )
     .action(
-      remote(async ({ client, output, find }, which: string, { name }: { name: string }) => {
-        output.one(
-          TenantSchema,
-          (await client.tenants.updateTenant({ id: await find.tenant(which), name })).tenant,
-        );
-      }),
+      remote(
+        async ({ client, output, find }, which: string, flags: { name?: string; backendScope?: string }) => {
+          const updateMask = maskOf({ name: flags.name, backend_scope: flags.backendScope });
+          const { tenant } = await client.tenants.updateTenant({
+            id: await find.tenant(which),
+            updateMask,
+            ...flags,
+          });
+          output.one(TenantSchema, tenant);
+        },
+      ),
     );
 
   tenant

@@ -3,7 +3,7 @@ import {
   CreatePersonalAccessTokenResponseSchema,
   PersonalAccessTokenSchema,
 } from "../../../gen/manager/v1/access_token_pb.js";
-import { EXPIRES, expiryOf, withSettings } from "../arguments.js";
+import { EXPIRES, expiryOf, LIMIT, type Limit, withSettings } from "../arguments.js";
 import { remote } from "../session.js";
 
 export function addToken(program: Command): void {
@@ -35,10 +35,11 @@ export function addToken(program: Command): void {
   token
     .command("list")
     .description("list tokens")
+    .option(...LIMIT)
     .action(
-      remote(async ({ output, find }) => {
+      remote(async ({ output, find }, { limit }: Limit) => {
         const columns = ["id", "name", "role", "tenantId", "tokenPrefix", "expiresAt", "lastUsedAt"];
-        output.list(PersonalAccessTokenSchema, await find.tokens(), columns);
+        output.list(PersonalAccessTokenSchema, await find.tokens(limit), columns);
       }),
     );
 

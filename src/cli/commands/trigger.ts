@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { TriggerSchema } from "../../../gen/manager/v1/trigger_pb.js";
-import { collect, countFor, maskOf, PAYLOAD, payloadOf } from "../arguments.js";
+import { collect, countFor, LIMIT, type Limit, maskOf, PAYLOAD, payloadOf } from "../arguments.js";
 import { printable, tell } from "../output.js";
 import { allPages } from "../pages.js";
 import { remote, type Session } from "../session.js";
@@ -78,11 +78,14 @@ export function addTrigger(program: Command): void {
   trigger
     .command("list")
     .description("list a tenant's triggers")
+    .option(...LIMIT)
     .action(
-      remote(async ({ client, output, find }) => {
+      remote(async ({ client, output, find }, { limit }: Limit) => {
         const tenantId = await find.currentTenant();
-        const triggers = await allPages("triggers", (page) =>
-          client.triggers.listTriggers({ ...page, tenantId }),
+        const triggers = await allPages(
+          "triggers",
+          (page) => client.triggers.listTriggers({ ...page, tenantId }),
+          limit,
         );
         output.list(TriggerSchema, triggers, ["id", "name", "cron", "timeZone", "enabled", "nextRunAt"]);
         for (const { name, warning } of triggers)

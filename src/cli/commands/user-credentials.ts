@@ -7,7 +7,7 @@ import {
   RotateMachineUserTokenResponseSchema,
 } from "../../../gen/manager/v1/credential_pb.js";
 import { formatTime } from "../../core/timestamp.js";
-import { EXPIRES, expiryOf, secondsOf } from "../arguments.js";
+import { EXPIRES, expiryOf, LIMIT, type Limit, secondsOf } from "../arguments.js";
 import { tell } from "../output.js";
 import { readPassword, readToken } from "../prompt.js";
 import { remote, type Session } from "../session.js";
@@ -89,10 +89,13 @@ export function addCredentialCommands(user: Command): void {
   user
     .command("credentials <user>")
     .description("list a machine user's tokens and passwords")
+    .option("--include-revoked", "also those that were revoked")
+    .option(...LIMIT)
     .action(
-      remote(async ({ output, find }, which: string) => {
+      remote(async ({ output, find }, which: string, flags: Limit & { includeRevoked?: boolean }) => {
         const columns = ["id", "kind", "name", "tokenPrefix", "expiresAt", "lastUsedAt"];
-        const all = await find.credentialsOf(await find.machineUser(which));
+        if (flags.includeRevoked) columns.splice(4, 0, "revokedAt");
+        const all = await find.credentialsOf(await find.machineUser(which), flags);
         // The table has one column for the expiry, so it shows the one that applies.
         const shown = all.map((each) => ({ ...each, expiresAt: each.effectiveExpiresAt ?? each.expiresAt }));
         output.list(CredentialSchema, output.asJson ? all : shown, columns);

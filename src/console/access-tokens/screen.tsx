@@ -1,6 +1,7 @@
 import { useQuery } from "@connectrpc/connect-query";
 import { AccessTokenService, type PersonalAccessToken } from "../../../gen/manager/v1/access_token_pb.js";
 import { TenantService } from "../../../gen/manager/v1/tenant_pb.js";
+import { ReportLeak } from "../inspect/report-leak.js";
 import { change } from "../state/api.js";
 import { useViewer } from "../state/viewer.js";
 import { Action } from "../ui/action.js";
@@ -50,7 +51,7 @@ const TenantName = ({ id }: { id: string }) =>
 
 export function AccessTokens() {
   const { token: own, tenant } = useViewer();
-  const reaches = [
+  const tenantChoices = [
     [`${tenant?.id}`, `Only ${tenant?.name}`],
     ...(own?.tenantId ? [] : [["", "All tenants"]]),
   ];
@@ -87,7 +88,7 @@ export function AccessTokens() {
           )}
           <Field name="name" label="Name" hint="The audit log shows it as the actor." required />
           <Select name="role" label="Role" options={ROLES} />
-          <Select name="tenantId" label="Reach" options={reaches} />
+          <Select name="tenantId" label="Tenants" options={tenantChoices} />
           <ExpiryField ifEmpty={own?.expiresAt ? "the same end as yours" : "never"} />
         </Action>
       }
@@ -108,10 +109,15 @@ export function AccessTokens() {
             </>
           ),
           Role: ({ role }) => role,
-          Reach: ({ tenantId }) => (tenantId ? <TenantName id={tenantId} /> : "All tenants"),
+          Tenants: ({ tenantId }) => (tenantId ? <TenantName id={tenantId} /> : "All tenants"),
           "Last used": ({ lastUsedAt }) => <Time of={lastUsedAt} />,
           Expires: ({ expiresAt }) => <Time of={expiresAt} />,
-          Actions: (each) => <RevokeAccessToken of={each} />,
+          Actions: (each) => (
+            <>
+              <ReportLeak id={each.id} name={each.name} need="admin" />
+              <RevokeAccessToken of={each} />
+            </>
+          ),
         }}
       />
     </Page>

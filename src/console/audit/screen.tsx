@@ -19,16 +19,19 @@ const KINDS = [
 
 export const AUDIT_COLUMNS: Columns<AuditEvent> = {
   When: ({ createdAt }) => <Time of={createdAt} exact />,
-  Actor: ({ actorName, actorType }) => (
+  Actor: ({ actorName, actorType, actorViaName }) => (
     <>
       {actorName}
-      {actorType === "machine_user" && <small className="quiet">machine user</small>}
+      <small className="quiet">
+        {actorType === "machine_user" && "machine user "}
+        {actorViaName && `${actorType === "machine_user" ? "with" : "link from"} ${actorViaName}`}
+      </small>
     </>
   ),
-  Action: ({ action, fields }) => (
+  Action: ({ action, fields, credentialName }) => (
     <>
       <code>{action}</code>
-      <small className="quiet">{fields.join(", ")}</small>
+      <small className="quiet">{credentialName || fields.join(", ")}</small>
     </>
   ),
   Resource: ({ resourceName }) => resourceName,

@@ -6,6 +6,7 @@ import { Field, textOf } from "../ui/form.js";
 import { A } from "../ui/page.js";
 import { PagedTable } from "../ui/table.js";
 import { Status, Time } from "../ui/values.js";
+import { SecretActions } from "./actions.js";
 
 const { listBackends, updateBackend, deleteBackend } = BackendService.method;
 
@@ -19,7 +20,8 @@ export const BackendTable = ({ request }: { request: { tenantId: string; machine
     rowsOf={(reply) => reply.backends}
     empty={
       <>
-        There are no backends. A machine user adds one with <code>POST /api/machine/register-backend</code>.
+        There are no backends. An editor adds one here, or a machine user with{" "}
+        <code>POST /api/machine/register-backend</code>.
       </>
     }
     columns={{
@@ -72,6 +74,7 @@ function Actions({ of }: { of: Backend }) {
   }
   return (
     <>
+      <SecretActions of={of} />
       <Action label="Edit" title={`Edit ${name}`} submit="Save" run={save}>
         <Field name="name" label="Name" defaultValue={name} required />
         <Field name="callbackUrl" label="Callback URL" defaultValue={of.callbackUrl} required />

@@ -1,47 +1,36 @@
-import type { ReactNode } from "react";
 import type { Attempt, Delivery } from "../../../gen/manager/v1/execution_pb.js";
+import { A } from "../ui/page.js";
 import { plural, Status, Time } from "../ui/values.js";
 
 export const DeliveryStatus = ({ of }: { of: Delivery }) => (
-  <Status is={of.cancelled ? "cancelled" : of.status} />
+  <Status is={of.inFlight ? "sending" : of.cancelled ? "cancelled" : of.status} />
 );
 
-const resultOf = ({ statusCode }: Attempt) => (statusCode ? `HTTP ${statusCode}` : "No reply");
+const FAILURES: [RegExp, string][] = [
+  [/ECONNREFUSED/, "Connection refused"],
+  [/Timed out|ETIMEDOUT/, "Timed out"],
+  [/ENOTFOUND|EAI_AGAIN/, "Name not found"],
+  [/^Not sent|not public/, "Not sent"],
+  [/certificate/i, "Bad certificate"],
+  [/closed|ECONNRESET/, "Connection closed"],
+];
 
-/** A delivery's last result, which opens to show every attempt. */
-export function Attempts({
-  of: { id, attempts, nextAttemptAt },
-  children,
-}: {
-  of: Delivery;
-  children?: ReactNode;
-}) {
+const resultOf = ({ statusCode, error }: Attempt) =>
+  statusCode ? `HTTP ${statusCode}` : (FAILURES.find(([pattern]) => pattern.test(error))?.[1] ?? "No reply");
+
+/** A delivery's last result, as a link to its page. */
+export function LastResult({ of: { id, attempts } }: { of: Delivery }) {
   const last = attempts.at(-1);
   return (
-    <details>
-      <summary>
-        {children}{" "}
-        <span className="quiet">
-          {last ? `${resultOf(last)}, ${plural(attempts.length, "attempt")}` : "No attempt yet"}
-        </span>
-      </summary>
-      <ol className="attempts">
-        {attempts.map((attempt) => (
-          <li key={attempt.number}>
-            <strong>{resultOf(attempt)}</strong> after {attempt.durationMs} ms,{" "}
-            <Time of={attempt.startedAt} exact />
-            {(attempt.error || attempt.responseBody) && <pre>{attempt.error || attempt.responseBody}</pre>}
-          </li>
-        ))}
-      </ol>
-      {nextAttemptAt && (
-        <small>
-          Next attempt: <Time of={nextAttemptAt} exact />
-        </small>
-      )}
-      <small className="quiet">
-        webhook-id <code>{id}</code>
-      </small>
-    </details>
+    <A to={`/deliveries/${id}`}>
+      {last ? `${resultOf(last)}, ${plural(attempts.length, "attempt")}` : "No attempt yet"}
+    </A>
   );
 }
+
+export const AttemptResult = ({ of }: { of: Attempt }) => (
+  <div className="card padded">
+    <strong>{resultOf(of)}</strong> after {of.durationMs} ms, <Time of={of.startedAt} exact />
+    {(of.error || of.responseBody) && <pre className="reply">{of.error || of.responseBody}</pre>}
+  </div>
+);

@@ -1,17 +1,18 @@
 import { useQuery } from "@connectrpc/connect-query";
+import type { ReactNode } from "react";
 import { BackendService } from "../../../gen/manager/v1/backend_pb.js";
-import { DeliveryService } from "../../../gen/manager/v1/delivery_pb.js";
-import { type Delivery, ExecutionService } from "../../../gen/manager/v1/execution_pb.js";
+import { type CountDeliveriesResponse, DeliveryService } from "../../../gen/manager/v1/delivery_pb.js";
 import { TriggerService } from "../../../gen/manager/v1/trigger_pb.js";
 import { useFilter } from "../state/address.js";
 import { change } from "../state/api.js";
 import { useMay, useViewer } from "../state/viewer.js";
 import { Action } from "../ui/action.js";
 import { ChoiceFilter, SinceFilter, useSince } from "../ui/filters.js";
-import { A, Page } from "../ui/page.js";
+import { A, Loaded, Page } from "../ui/page.js";
 import { PagedTable } from "../ui/table.js";
-import { plural, Time } from "../ui/values.js";
-import { Attempts, DeliveryStatus } from "./attempts.js";
+import { Time } from "../ui/values.js";
+import { DeliveryStatus, LastResult } from "./attempts.js";
+import { cancelText, counted, DeliveryActions, inFlightText } from "./detail.js";
 
 const { listDeliveries, retryDeliveries, cancelDeliveries } = DeliveryService.method;
 
@@ -26,7 +27,6 @@ const optionsOf = (named: { id: string; name: string }[] = []) => [
   ["", "Any"],
   ...named.map(({ id, name }) => [id, name]),
 ];
-const counted = (count: number) => plural(count, "delivery", "deliveries");
 
 export function Deliveries() {
   const { id: tenantId, name: tenantName } = useViewer().tenant ?? {};
@@ -51,7 +51,7 @@ export function Deliveries() {
     </>
   );
   const resend = async () => `Resending ${counted((await change(retryDeliveries, filters)).retried)}.`;
-  const cancel = async () => `Cancelled ${counted((await change(cancelDeliveries, filters)).cancelled)}.`;
+  const cancel = async () => cancelText(await change(cancelDeliveries, filters));
 
   return (
     <Page
@@ -65,6 +65,7 @@ export function Deliveries() {
             submit="Resend"
             run={resend}
           >
+            <Counts filters={filters}>{({ resendable }) => `This resends ${counted(resendable)}.`}</Counts>
             <p>
               {period}Each keeps its webhook-id. Those that were cancelled, and those to a disabled backend,
               are left out.
@@ -77,6 +78,9 @@ export function Deliveries() {
             look="danger"
             run={cancel}
           >
+            <Counts filters={filters}>
+              {({ pending, inFlight }) => `This cancels ${counted(pending)}.${inFlightText(inFlight)}`}
+            </Counts>
             <p>{period}They are not attempted again unless you resend them.</p>
           </Action>
         </>
@@ -111,33 +115,21 @@ export function Deliveries() {
             </>
           ),
           Status: (each) => <DeliveryStatus of={each} />,
-          Attempts: (each) => <Attempts of={each} />,
-          Actions: useMay("editor") && ((each) => <Actions of={each} />),
+          Attempts: (each) => <LastResult of={each} />,
+          Actions: useMay("editor") && ((each) => <DeliveryActions of={each} />),
         }}
       />
     </Page>
   );
 }
 
-function Actions({ of: { id, status, triggerName, backendName } }: { of: Delivery }) {
-  const what = `this delivery of ${triggerName} to ${backendName}`;
-  const cancel = async () => `Cancelled ${counted((await change(cancelDeliveries, { id })).cancelled)}.`;
-  return (
-    <>
-      {status === "pending" && (
-        <Action
-          label="Cancel"
-          title={`Cancel ${what}?`}
-          submit="Cancel delivery"
-          look="danger"
-          run={cancel}
-        />
-      )}
-      <Action
-        label="Resend"
-        title={`Resend ${what}?`}
-        run={() => change(ExecutionService.method.retryDelivery, { id }).then(() => "Resending 1 delivery.")}
-      />
-    </>
-  );
+function Counts({
+  filters,
+  children,
+}: {
+  filters: object;
+  children(counts: CountDeliveriesResponse): ReactNode;
+}) {
+  const query = useQuery(DeliveryService.method.countDeliveries, filters);
+  return <Loaded query={query}>{(counts) => <p>{children(counts)}</p>}</Loaded>;
 }

@@ -3,19 +3,22 @@ import { useState } from "react";
 import { CredentialService, type InspectTokenResponse } from "../../../gen/manager/v1/credential_pb.js";
 import { RevokeAccessToken } from "../access-tokens/screen.js";
 import { CredentialName, RevokeCredential } from "../machine-users/credentials.js";
-import { limitText } from "../machine-users/fields.js";
+import { RateLimit } from "../machine-users/fields.js";
+import { REFUSAL_COLUMNS } from "../refusals/screen.js";
 import { transport } from "../state/api.js";
 import { Field, Form, textOf } from "../ui/form.js";
 import { A, Facts, Page, Section } from "../ui/page.js";
-import { Status, Tags, Time } from "../ui/values.js";
+import { Table } from "../ui/table.js";
+import { credentialText, Status, Tags, Time } from "../ui/values.js";
+import { ReportLeak } from "./report-leak.js";
 
 const EXPLANATIONS: Record<string, string> = {
-  active:
-    "It is accepted. If its caller is still refused, check the username that it sends, and the scopes, tenant and rate limit.",
+  active: "It is accepted. If its caller is still refused, the refusals below say why.",
+  limited: "It is valid, but its machine user has spent its rate limit, so its requests get 429.",
+  revoked: "It is refused because it was revoked.",
   expired: "It is refused: it has expired, its machine user has, or a rotation has ended it.",
   disabled: "It is refused because its machine user is disabled.",
-  unknown:
-    "It is refused, or out of your reach. It may have been revoked, or come from another installation.",
+  unknown: "It is from another installation or a tenant that you may not see, or it was revoked long ago.",
   malformed: "This is not a whole token. It may have been cut short or mistyped.",
 };
 
@@ -53,28 +56,47 @@ export function Inspect() {
 }
 
 function Verdict({ of, onRevoked }: { of: InspectTokenResponse; onRevoked(): void }) {
-  const { status, machineUser: user, credential, personalAccessToken: operator } = of;
-  const revoke = credential ? (
-    <RevokeCredential of={credential} onDone={onRevoked} />
-  ) : (
-    operator && <RevokeAccessToken of={operator} onDone={onRevoked} />
+  const { machineUser: user, revocation, rateLimit, refusals } = of;
+  const { credential, personalAccessToken: operator } = revocation ?? of;
+  const status = revocation
+    ? "revoked"
+    : of.status === "active" && rateLimit?.remaining === 0
+      ? "limited"
+      : of.status;
+  const revoked = revocation && {
+    Revoked: (
+      <>
+        <Time of={revocation.revokedAt} /> by {revocation.revokedBy}
+      </>
+    ),
+  };
+  const actions = (
+    <>
+      {credential && <ReportLeak id={credential.id} name={credentialText(credential)} onDone={onRevoked} />}
+      {operator && <ReportLeak id={operator.id} name={operator.name} need="admin" onDone={onRevoked} />}
+      {!revocation && credential && <RevokeCredential of={credential} onDone={onRevoked} />}
+      {!revocation && operator && <RevokeAccessToken of={operator} onDone={onRevoked} />}
+    </>
   );
   return (
-    <Section title="Result" actions={revoke}>
+    <Section title="Result" actions={actions}>
       <p className="verdict">
         <Status is={status} /> {EXPLANATIONS[status]}
       </p>
-      {user && credential && (
+      {credential && (
         <Facts
           of={{
             "Machine user": (
-              <A to={`/machine-users/${user.id}`} filters={{ tenant: user.tenantId }}>
-                {user.username}
+              <A to={`/machine-users/${credential.machineUserId}`} filters={{ tenant: credential.tenantId }}>
+                {credential.username}
               </A>
             ),
             Credential: <CredentialName of={credential} />,
-            Scopes: <Tags of={user.scopes} />,
-            "Rate limit": limitText(user),
+            ...revoked,
+            ...(user && {
+              Scopes: <Tags of={user.scopes} />,
+              "Rate limit": <RateLimit user={user} state={rateLimit} />,
+            }),
             "Last used": <Time of={credential.lastUsedAt} />,
             Expires: <Time of={credential.effectiveExpiresAt} />,
           }}
@@ -85,10 +107,16 @@ function Verdict({ of, onRevoked }: { of: InspectTokenResponse; onRevoked(): voi
           of={{
             "Personal access token": operator.name,
             Role: operator.role,
+            ...revoked,
             "Last used": <Time of={operator.lastUsedAt} />,
             Expires: <Time of={operator.expiresAt} />,
           }}
         />
+      )}
+      {refusals.length > 0 && (
+        <Section title="Recent refusals">
+          <Table rows={refusals} columns={{ ...REFUSAL_COLUMNS, Credential: false }} keyOf={({ id }) => id} />
+        </Section>
       )}
     </Section>
   );

@@ -1,5 +1,8 @@
+import { timestampDate } from "@bufbuild/protobuf/wkt";
+import { useQuery } from "@connectrpc/connect-query";
 import { type Credential, CredentialService } from "../../../gen/manager/v1/credential_pb.js";
 import type { MachineUser } from "../../../gen/manager/v1/machine_user_pb.js";
+import { ReportLeak } from "../inspect/report-leak.js";
 import { change } from "../state/api.js";
 import { useMay } from "../state/viewer.js";
 import { Action } from "../ui/action.js";
@@ -8,7 +11,7 @@ import { Field, Select, textOf } from "../ui/form.js";
 import { newSecret } from "../ui/new-secret.js";
 import { Section } from "../ui/page.js";
 import { PagedTable } from "../ui/table.js";
-import { hasPassed, Prefix, Status, Time } from "../ui/values.js";
+import { credentialText, hasPassed, List, Prefix, plural, Status, Time } from "../ui/values.js";
 
 const { listCredentials, createCredential, deleteCredential, rotateMachineUserToken } =
   CredentialService.method;
@@ -47,6 +50,20 @@ export function RevokeCredential({ of, onDone }: { of: Credential; onDone?(): vo
   );
 }
 
+function EndedByRotation({ machineUserId }: { machineUserId: string }) {
+  const { data } = useQuery(listCredentials, { machineUserId, pageSize: 1000 });
+  const live =
+    data?.credentials.filter((each) => each.kind === "token" && !hasPassed(each.effectiveExpiresAt)) ?? [];
+  const describe = (each: Credential) =>
+    `${credentialText(each)}, ${each.lastUsedAt ? `last used ${timestampDate(each.lastUsedAt).toLocaleString()}` : "never used"}`;
+  return (
+    <div className="stack">
+      <p>This makes a new token. Passwords stay.</p>
+      <List title={`It ends ${plural(live.length, "token")}:`} of={live.map(describe)} />
+    </div>
+  );
+}
+
 export function Credentials({ user: { id: machineUserId, username } }: { user: MachineUser }) {
   const show = ({ generatedToken }: { generatedToken: string }) =>
     newSecret.set({ owner: username, token: generatedToken });
@@ -71,7 +88,7 @@ export function Credentials({ user: { id: machineUserId, username } }: { user: M
             <ExpiryField />
           </Action>
           <Action label="Rotate" title={`Rotate the tokens of ${username}?`} run={rotate}>
-            <p>This makes a new token and ends the older ones. Passwords stay.</p>
+            <EndedByRotation machineUserId={machineUserId} />
             <Select name="graceSeconds" label="Older tokens keep working" options={GRACES} />
             <ExpiryField />
           </Action>
@@ -80,18 +97,36 @@ export function Credentials({ user: { id: machineUserId, username } }: { user: M
     >
       <PagedTable
         method={listCredentials}
-        request={{ machineUserId }}
+        request={{ machineUserId, includeRevoked: true }}
         rowsOf={(reply) => reply.credentials}
         empty="It has no credentials, so it cannot sign in until a token is added."
         columns={{
           Credential: (each) => <CredentialName of={each} />,
-          Status: ({ effectiveExpiresAt, weak }) => (
-            <Status is={hasPassed(effectiveExpiresAt) ? "expired" : weak ? "weak" : "active"} />
+          Status: ({ effectiveExpiresAt, weak, revokedAt }) => (
+            <>
+              <Status
+                is={
+                  revokedAt ? "revoked" : hasPassed(effectiveExpiresAt) ? "expired" : weak ? "weak" : "active"
+                }
+              />
+              {revokedAt && (
+                <small className="quiet">
+                  <Time of={revokedAt} />
+                </small>
+              )}
+            </>
           ),
           Created: ({ createdAt }) => <Time of={createdAt} />,
           "Last used": ({ lastUsedAt }) => <Time of={lastUsedAt} />,
           Expires: ({ effectiveExpiresAt }) => <Time of={effectiveExpiresAt} />,
-          Actions: useMay("editor") && ((each) => <RevokeCredential of={each} />),
+          Actions:
+            useMay("editor") &&
+            ((each) => (
+              <>
+                <ReportLeak id={each.id} name={credentialText(each)} />
+                {!each.revokedAt && <RevokeCredential of={each} />}
+              </>
+            )),
         }}
       />
     </Section>

@@ -3,20 +3,23 @@ import { AuditService } from "../../../gen/manager/v1/audit_pb.js";
 import { type MachineUser, MachineUserService } from "../../../gen/manager/v1/machine_user_pb.js";
 import { UsageService } from "../../../gen/manager/v1/usage_pb.js";
 import { AUDIT_COLUMNS } from "../audit/screen.js";
+import { NewBackend } from "../backends/actions.js";
 import { BackendTable } from "../backends/table.js";
+import { REFUSAL_COLUMNS } from "../refusals/screen.js";
 import { useGoTo } from "../state/address.js";
 import { change } from "../state/api.js";
 import { Action, Switch } from "../ui/action.js";
 import { controlText } from "../ui/expiry.js";
 import { textOf } from "../ui/form.js";
 import { A, Empty, Facts, Loaded, Page, Section } from "../ui/page.js";
-import { Table } from "../ui/table.js";
+import { PagedTable, Table } from "../ui/table.js";
 import { SpanFilter, UsageChart, useSpan } from "../ui/usage-chart.js";
 import { Status, Tags, Time } from "../ui/values.js";
 import { Credentials } from "./credentials.js";
-import { limitText, MachineUserFields, machineUserOf, statusOf } from "./fields.js";
+import { MachineUserFields, machineUserOf, RateLimit, statusOf } from "./fields.js";
 
-const { getMachineUser, updateMachineUser, deleteMachineUser } = MachineUserService.method;
+const { getMachineUser, updateMachineUser, deleteMachineUser, getRateLimit, resetRateLimit } =
+  MachineUserService.method;
 
 export function MachineUserScreen({ id }: { id: string }) {
   const query = useQuery(getMachineUser, { id });
@@ -27,11 +30,41 @@ export function MachineUserScreen({ id }: { id: string }) {
     { refetchInterval: 10_000 },
   );
   const user = query.data?.machineUser;
+  const limit = useQuery(
+    getRateLimit,
+    { id },
+    { enabled: user?.rateLimit !== undefined, refetchInterval: 5000 },
+  );
   const back = <A to="/machine-users">Machine users</A>;
+  const history = (
+    <>
+      <Section title="Usage" actions={<SpanFilter />}>
+        <Loaded query={usage}>{(reply) => <UsageChart usage={reply.usage} span={span} />}</Loaded>
+      </Section>
+      <Section title="Refusals">
+        <PagedTable
+          method={UsageService.method.listRefusals}
+          request={{ machineUserId: id }}
+          pageSize={5}
+          isLive
+          rowsOf={(reply) => reply.refusals}
+          empty="It has not been refused."
+          columns={REFUSAL_COLUMNS}
+        />
+      </Section>
+    </>
+  );
   if (!user)
     return (
       <Page title="Machine user" about={back}>
-        <Loaded query={query}>{() => null}</Loaded>
+        {usage.data && query.isError ? (
+          <>
+            <p className="notice">This machine user has been deleted. Its usage and refusals are kept.</p>
+            {history}
+          </>
+        ) : (
+          <Loaded query={query}>{() => null}</Loaded>
+        )}
       </Page>
     );
 
@@ -49,17 +82,15 @@ export function MachineUserScreen({ id }: { id: string }) {
         of={{
           Status: <Status is={statusOf(user)} />,
           Scopes: <Tags of={user.scopes} />,
-          "Rate limit": limitText(user),
+          "Rate limit": <RateLimit user={user} state={limit.data?.state} />,
           "Last used": <Time of={user.lastUsedAt} />,
           Expires: <Time of={user.expiresAt} />,
           Id: <code>{id}</code>,
         }}
       />
       <Credentials user={user} />
-      <Section title="Usage" actions={<SpanFilter />}>
-        <Loaded query={usage}>{(reply) => <UsageChart usage={reply.usage} span={span} />}</Loaded>
-      </Section>
-      <Section title="Backends">
+      {history}
+      <Section title="Backends" actions={<NewBackend owner={user} />}>
         <BackendTable request={{ tenantId: user.tenantId, machineUserId: id }} />
       </Section>
       <Section title="Recent changes">
@@ -101,6 +132,16 @@ function Actions({ user }: { user: MachineUser }) {
       <Action label="Edit" title={`Edit ${username}`} submit="Save" run={save}>
         <MachineUserFields user={user} />
       </Action>
+      {user.rateLimit && (
+        <Action
+          label="Reset limit"
+          title={`Reset the rate limit of ${username}?`}
+          submit="Reset"
+          run={() => change(resetRateLimit, { id }).then(() => "The count starts again.")}
+        >
+          <p>It may make {user.rateLimit.requests.toLocaleString()} more requests in the current window.</p>
+        </Action>
+      )}
       <Switch
         name={username}
         isEnabled={enabled}

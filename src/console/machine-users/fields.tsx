@@ -1,8 +1,8 @@
-import type { MachineUser } from "../../../gen/manager/v1/machine_user_pb.js";
+import type { MachineUser, RateLimitState } from "../../../gen/manager/v1/machine_user_pb.js";
 import { formatDuration, SECOND } from "../../core/duration.js";
 import { ExpiryField, expiryOf } from "../ui/expiry.js";
 import { Field, Select, textOf } from "../ui/form.js";
-import { hasPassed } from "../ui/values.js";
+import { hasPassed, Time } from "../ui/values.js";
 
 export const statusOf = ({ enabled, expiresAt }: MachineUser) =>
   !enabled ? "disabled" : hasPassed(expiresAt) ? "expired" : "active";
@@ -69,3 +69,14 @@ export function machineUserOf(form: FormData) {
     expiresAt: expiryOf(form),
   };
 }
+
+export const RateLimit = ({ user, state }: { user: MachineUser; state?: RateLimitState }) => (
+  <>
+    {limitText(user)}
+    {user.rateLimit && state && (
+      <small className="quiet">
+        {state.remaining.toLocaleString()} left until <Time of={state.resetsAt} exact />
+      </small>
+    )}
+  </>
+);

@@ -3,7 +3,7 @@ import { useFilter, useGoTo } from "../state/address.js";
 import { change } from "../state/api.js";
 import { useMay, useTenantId } from "../state/viewer.js";
 import { Action } from "../ui/action.js";
-import { TextFilter } from "../ui/filters.js";
+import { ChoiceFilter, TextFilter } from "../ui/filters.js";
 import { newSecret } from "../ui/new-secret.js";
 import { A, Page } from "../ui/page.js";
 import { PagedTable } from "../ui/table.js";
@@ -12,40 +12,64 @@ import { MachineUserFields, machineUserOf, statusOf } from "./fields.js";
 
 const { createMachineUser, findMachineUsers } = MachineUserService.method;
 
-export function MachineUsers() {
-  const [tenantId, [search], goTo] = [useTenantId(), useFilter("search"), useGoTo()];
-  const firstStep = useMay("editor") ? "Create one to get its token." : "An editor can create one.";
-
+export function NewMachineUser({ opensPage = true }) {
+  const [tenantId, goTo] = [useTenantId(), useGoTo()];
   async function create(form: FormData) {
     const { machineUser, generatedToken } = await change(createMachineUser, {
       tenantId,
       ...machineUserOf(form),
     });
-    goTo(`/machine-users/${machineUser?.id}`);
+    if (opensPage) goTo(`/machine-users/${machineUser?.id}`);
     newSecret.set({ owner: `${machineUser?.username}`, token: generatedToken });
   }
+  return (
+    <Action label="New machine user" title="New machine user" submit="Create" look="primary" run={create}>
+      <MachineUserFields />
+    </Action>
+  );
+}
+
+export function MachineUsers() {
+  const [tenantId, [search]] = [useTenantId(), useFilter("search")];
+  const [[status], [scope], [order]] = [useFilter("status"), useFilter("scope"), useFilter("order")];
+  const firstStep = useMay("editor") ? "Create one to get its token." : "An editor can create one.";
 
   return (
     <Page
       title="Machine users"
       about="The services that may call through your proxy."
-      actions={
-        <Action label="New machine user" title="New machine user" submit="Create" look="primary" run={create}>
-          <MachineUserFields />
-        </Action>
-      }
+      actions={<NewMachineUser />}
     >
       <div className="filters">
-        <TextFilter name="search" label="Search" placeholder="Part of a name or username" />
+        <TextFilter name="search" label="Search" placeholder="Name, id or token prefix" />
+        <ChoiceFilter
+          name="status"
+          label="Status"
+          options={[
+            ["", "Any"],
+            ["active", "Active"],
+            ["disabled", "Disabled"],
+            ["expired", "Expired"],
+          ]}
+        />
+        <TextFilter name="scope" label="Scope" placeholder="Whole scope" />
+        <ChoiceFilter
+          name="order"
+          label="Order"
+          options={[
+            ["", "Oldest first"],
+            ["newest", "Newest first"],
+          ]}
+        />
       </div>
       <PagedTable
         method={findMachineUsers}
-        request={{ tenantId, search }}
+        request={{ tenantId, search, status, scope, newestFirst: order === "newest" }}
         rowsOf={(reply) => reply.machineUsers}
         empty={
-          search ? (
+          search || status || scope ? (
             <>
-              No name holds this text. To find whose a token is, <A to="/inspect">inspect it</A>.
+              No machine user matches. To find whose a token is, <A to="/inspect">inspect it</A>.
             </>
           ) : (
             `This tenant has no machine users yet. ${firstStep}`

@@ -4,11 +4,13 @@ import { type Credential, CredentialService } from "../../../gen/manager/v1/cred
 import { UsageService } from "../../../gen/manager/v1/usage_pb.js";
 import { DAY } from "../../core/duration.js";
 import { CredentialName } from "../machine-users/credentials.js";
+import { CALLER_COLUMN, REFUSAL_COLUMNS } from "../refusals/screen.js";
 import { useTenantId } from "../state/viewer.js";
 import { A, Loaded, Page, Section } from "../ui/page.js";
 import { type Columns, PagedTable, Table } from "../ui/table.js";
 import { SpanFilter, UsageChart, useSpan } from "../ui/usage-chart.js";
-import { Count, Time, useRelativeTime } from "../ui/values.js";
+import { Count, Status, Time, useRelativeTime } from "../ui/values.js";
+import { FirstSteps } from "./first-steps.js";
 
 const OWNED: Columns<Credential> = {
   "Machine user": ({ machineUserId, username }) => <A to={`/machine-users/${machineUserId}`}>{username}</A>,
@@ -27,6 +29,7 @@ export function Overview() {
 
   return (
     <Page title="Overview" about="This tenant's traffic, and what needs attention." actions={<SpanFilter />}>
+      <FirstSteps />
       <Loaded query={usage}>{(reply) => <UsageChart usage={reply.usage} span={span} />}</Loaded>
       <div className="columns">
         <div>
@@ -36,8 +39,11 @@ export function Overview() {
                 rows={usage.data.busiest}
                 keyOf={({ machineUserId }) => machineUserId}
                 columns={{
-                  "Machine user": ({ machineUserId, username }) => (
-                    <A to={`/machine-users/${machineUserId}`}>{username}</A>
+                  "Machine user": ({ machineUserId, username, deleted }) => (
+                    <>
+                      <A to={`/machine-users/${machineUserId}`}>{username}</A>{" "}
+                      {deleted && <Status is="deleted" />}
+                    </>
                   ),
                   Admitted: ({ admitted }) => <Count of={admitted} />,
                   Limited: ({ limited }) => <Count of={limited} />,
@@ -47,6 +53,16 @@ export function Overview() {
             ) : (
               <p className="card empty">Callers show here once your proxy checks their tokens.</p>
             )}
+          </Section>
+          <Section title="Recent refusals" actions={<A to="/refusals">All refusals</A>}>
+            <PagedTable
+              method={UsageService.method.listRefusals}
+              request={{ tenantId, since: span.since }}
+              pageSize={5}
+              rowsOf={(reply) => reply.refusals}
+              empty="Nobody has been refused in this period."
+              columns={{ ...CALLER_COLUMN, ...REFUSAL_COLUMNS, Credential: false, Last: false }}
+            />
           </Section>
         </div>
         <div>

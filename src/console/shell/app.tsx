@@ -1,5 +1,5 @@
 import { useQuery } from "@connectrpc/connect-query";
-import { useEffect } from "react";
+import { useEffect, useRef } from "react";
 import { useSearchParams } from "wouter";
 import { AccessTokenService } from "../../../gen/manager/v1/access_token_pb.js";
 import { TenantService } from "../../../gen/manager/v1/tenant_pb.js";
@@ -11,16 +11,28 @@ import { Loaded } from "../ui/page.js";
 import { Toast } from "../ui/toast.js";
 import { Navigation } from "./navigation.js";
 import { Screens } from "./screens.js";
-import { SignIn } from "./sign-in.js";
+import { SignIn, SignInAgain } from "./sign-in.js";
 
 export function App() {
-  const { token } = session.useValue();
-  return token ? <SignedIn key={token} /> : <SignIn />;
+  const { token, hasEnded } = session.useValue();
+  // A session that ends stays mounted behind a sign-in dialog, so that a half-filled form is not lost.
+  return token || hasEnded ? <SignedIn /> : <SignIn />;
 }
 
 function SignedIn() {
-  // What one token has read must not show under the next.
+  const { token, hasEnded } = session.useValue();
+  const shownFor = useRef({ token, hasEnded });
   useEffect(() => () => queryClient.clear(), []);
+  // What one token has read must not show under the next. After a sign-in from the dialog, only what is on the
+  // screen is kept while it is read again.
+  useEffect(() => {
+    const before = shownFor.current;
+    shownFor.current = { token, hasEnded };
+    if (!token || token === before.token) return;
+    queryClient.removeQueries({ type: "inactive" });
+    if (before.hasEnded) queryClient.invalidateQueries();
+    else queryClient.resetQueries();
+  }, [token, hasEnded]);
   // Asked now and then, so that an idle page notices the end of its session.
   const own = useQuery(AccessTokenService.method.getOwnAccessToken, {}, { refetchInterval: 30_000 });
   const listed = useQuery(TenantService.method.listTenants, {});
@@ -36,6 +48,7 @@ function SignedIn() {
   const named = inList ?? (other.isError ? undefined : other.data?.tenant);
   const tenant = named ?? tenants.find(({ name }) => name === "default") ?? tenants[0];
 
+  if (hasEnded && !(own.data && listed.data)) return <SignIn />;
   if (!own.data || !listed.data || other.isLoading) {
     return (
       <main className="alone">
@@ -50,13 +63,14 @@ function SignedIn() {
         <Navigation tenants={named && !inList ? [named, ...tenants] : tenants} />
         <main id="content" tabIndex={-1}>
           {other.isError && !inList && (
-            <p className="notice">The tenant in this address is gone, or out of your reach.</p>
+            <p className="notice">The tenant in this address is gone, or your token may not see it.</p>
           )}
           <Screens key={tenant?.id} />
           <Toast />
         </main>
       </div>
       <NewSecret />
+      {hasEnded && <SignInAgain />}
     </ViewerContext>
   );
 }

@@ -7,7 +7,7 @@ import icon from "../icon.svg";
 import { useAddress } from "../state/address.js";
 import { messageOf, transport } from "../state/api.js";
 import { theme, zone } from "../state/preferences.js";
-import { session } from "../state/session.js";
+import { endSession, session } from "../state/session.js";
 import { useMay, useViewer } from "../state/viewer.js";
 import { Select } from "../ui/form.js";
 import { toast } from "../ui/toast.js";
@@ -19,7 +19,7 @@ export function Navigation({ tenants }: { tenants: Tenant[] }) {
   const address = useAddress();
   const isAdmin = useMay("admin");
   const [isOpen, setOpen] = useState(false);
-  const current = `/${path.split("/")[1] || "machine-users"}`;
+  const current = `/${path.split("/")[1] || "overview"}`;
 
   async function signOut() {
     try {
@@ -27,7 +27,7 @@ export function Navigation({ tenants }: { tenants: Tenant[] }) {
         await callUnaryMethod(transport, AccessTokenService.method.deletePersonalAccessToken, {
           id: token.id,
         });
-      session.set({});
+      endSession();
     } catch (error) {
       if (session.get().token) toast.set(`The session's token was not ended: ${messageOf(error)}`);
     }
@@ -41,6 +41,7 @@ export function Navigation({ tenants }: { tenants: Tenant[] }) {
       <div className="brand">
         <img src={icon} alt="" width={26} height={26} />
         Manager
+        <bdi className="tenant-name quiet">{tenant?.name}</bdi>
         <button type="button" className="menu" aria-expanded={isOpen} onClick={() => setOpen(!isOpen)}>
           Menu
         </button>

@@ -3,11 +3,13 @@ import { Route, Switch, useLocation } from "wouter";
 import { AccessTokens } from "../access-tokens/screen.js";
 import { Audit } from "../audit/screen.js";
 import { Backends } from "../backends/screen.js";
+import { DeliveryScreen } from "../deliveries/detail.js";
 import { Deliveries } from "../deliveries/screen.js";
 import { Inspect } from "../inspect/screen.js";
 import { MachineUserScreen } from "../machine-users/detail.js";
 import { MachineUsers } from "../machine-users/screen.js";
 import { Overview } from "../overview/screen.js";
+import { Refusals } from "../refusals/screen.js";
 import { useMay, useViewer } from "../state/viewer.js";
 import { Tenants } from "../tenants/screen.js";
 import { TriggerScreen } from "../triggers/detail.js";
@@ -15,8 +17,9 @@ import { Triggers } from "../triggers/screen.js";
 import { A, Empty, Page } from "../ui/page.js";
 
 export const SECTIONS = [
-  { path: "/machine-users", title: "Machine users", Screen: MachineUsers },
   { path: "/overview", title: "Overview", Screen: Overview },
+  { path: "/machine-users", title: "Machine users", Screen: MachineUsers },
+  { path: "/refusals", title: "Refusals", Screen: Refusals },
   { path: "/inspect", title: "Inspect", Screen: Inspect },
   { path: "/triggers", title: "Triggers", Screen: Triggers },
   { path: "/deliveries", title: "Deliveries", Screen: Deliveries },
@@ -41,9 +44,10 @@ export function Screens() {
   if (!useViewer().tenant) return <Tenants />;
   return (
     <Switch>
-      <Route path="/" component={MachineUsers} />
+      <Route path="/" component={Overview} />
       <Route path="/machine-users/:id">{({ id }) => <MachineUserScreen key={id} id={id} />}</Route>
       <Route path="/triggers/:id">{({ id }) => <TriggerScreen key={id} id={id} />}</Route>
+      <Route path="/deliveries/:id">{({ id }) => <DeliveryScreen key={id} id={id} />}</Route>
       {SECTIONS.filter(({ forAdmins }) => isAdmin || !forAdmins).map((each) => (
         <Route key={each.path} path={each.path} component={each.Screen} />
       ))}

@@ -3,6 +3,7 @@ import { Code, ConnectError, type Interceptor } from "@connectrpc/connect";
 import { callUnaryMethod } from "@connectrpc/connect-query";
 import { createGrpcWebTransport } from "@connectrpc/connect-web";
 import { QueryClient } from "@tanstack/react-query";
+import { BASE_URL } from "./base-url.js";
 import { session } from "./session.js";
 
 const signedIn: Interceptor = (next) => async (request) => {
@@ -19,7 +20,7 @@ const signedIn: Interceptor = (next) => async (request) => {
 };
 
 /** gRPC-Web, because a refusal there is no failed request that the browser would log as an error. */
-export const transport = createGrpcWebTransport({ baseUrl: location.origin, interceptors: [signedIn] });
+export const transport = createGrpcWebTransport({ baseUrl: BASE_URL, interceptors: [signedIn] });
 
 const isOutage = (error: unknown) => [Code.Unavailable, Code.Unknown].includes(ConnectError.from(error).code);
 

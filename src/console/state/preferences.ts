@@ -15,3 +15,6 @@ export const theme = preference("theme");
 
 /** "UTC", or empty for the local time zone. */
 export const zone = preference("zone");
+
+/** The ids of the tenants whose first steps have been hidden. */
+export const hiddenSteps = preference("hiddenSteps");

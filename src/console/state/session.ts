@@ -1,3 +1,4 @@
+import { BASE_URL } from "./base-url.js";
 import { createStore } from "./store.js";
 
 export interface Session {
@@ -8,9 +9,9 @@ export interface Session {
   hasEnded?: boolean;
 }
 
-const KEY = "manager.session";
+const KEY = `manager.session ${BASE_URL}`;
 
-/** Kept for this tab alone, so that a reload stays signed in and closing the tab does not. */
+/** Kept in session storage, so that a reload stays signed in and closing the last tab does not. */
 export const session = createStore<Session>(JSON.parse(sessionStorage.getItem(KEY) ?? "{}"), (next) =>
   next.token ? sessionStorage.setItem(KEY, JSON.stringify(next)) : sessionStorage.removeItem(KEY),
 );
@@ -26,3 +27,28 @@ function takeTokenFromLink(): void {
 
 takeTokenFromLink();
 addEventListener("hashchange", takeTokenFromLink);
+
+// Session storage belongs to one tab. So a new tab asks the open ones for their session, and they tell each other
+// of a sign-out.
+type TabMessage =
+  { type: "ask" } | { type: "offer"; session: Session } | { type: "signed_out"; token?: string };
+const otherTabs = new BroadcastChannel(KEY);
+const tellOtherTabs = (message: TabMessage) => otherTabs.postMessage(message);
+let isAsking = !session.get().token;
+
+otherTabs.onmessage = ({ data }: MessageEvent<TabMessage>) => {
+  const own = session.get();
+  if (data.type === "ask" && own.token) tellOtherTabs({ type: "offer", session: own });
+  if (data.type === "offer" && isAsking && !own.token) session.set(data.session);
+  if (data.type === "signed_out" && data.token === own.token) session.set({});
+};
+if (isAsking) tellOtherTabs({ type: "ask" });
+setTimeout(() => {
+  isAsking = false;
+}, 3000);
+
+export function endSession(): void {
+  tellOtherTabs({ type: "signed_out", token: session.get().token });
+  isAsking = false;
+  session.set({});
+}

@@ -58,10 +58,12 @@ export function Tenants() {
   );
 }
 
-function Actions({ of: { id, name } }: { of: Tenant }) {
+function Actions({ of: { id, name, backendScope } }: { of: Tenant }) {
   const [chosen, [, navigate]] = [useTenantId(), useLocation()];
-  const rename = (form: FormData) =>
-    change(updateTenant, { id, name: textOf(form, "name") }).then(() => "Saved.");
+  const save = (form: FormData) =>
+    change(updateTenant, { id, name: textOf(form, "name"), backendScope: textOf(form, "backendScope") }).then(
+      () => "Saved.",
+    );
   async function remove(form: FormData) {
     await change(deleteTenant, { id, force: form.has("force") });
     if (id === chosen) navigate("/tenants");
@@ -69,13 +71,19 @@ function Actions({ of: { id, name } }: { of: Tenant }) {
   }
   return (
     <>
-      <Action label="Rename" title={`Rename ${name}`} need="admin" run={rename}>
+      <Action label="Edit" title={`Edit ${name}`} submit="Save" need="admin" run={save}>
         <Field
           name="name"
           label="Name"
           defaultValue={name}
           hint="A proxy that requires the old name then refuses its callers."
           required
+        />
+        <Field
+          name="backendScope"
+          label="Scope for backends"
+          defaultValue={backendScope}
+          hint="Only machine users with this scope may register backends. Empty lets any."
         />
       </Action>
       <Action label="Delete" title={`Delete the tenant ${name}?`} need="admin" look="danger" run={remove}>

@@ -1,7 +1,7 @@
 import { useQuery } from "@connectrpc/connect-query";
 import { type Execution, ExecutionService } from "../../../gen/manager/v1/execution_pb.js";
 import { type Trigger, TriggerService } from "../../../gen/manager/v1/trigger_pb.js";
-import { Attempts, DeliveryStatus } from "../deliveries/attempts.js";
+import { DeliveryStatus, LastResult } from "../deliveries/attempts.js";
 import { useGoTo } from "../state/address.js";
 import { change } from "../state/api.js";
 import { Action, Switch } from "../ui/action.js";
@@ -9,7 +9,7 @@ import { A, Facts, Loaded, Page, Section } from "../ui/page.js";
 import { PagedTable } from "../ui/table.js";
 import { plural, Status, Time } from "../ui/values.js";
 import { jsonText, PayloadField, payloadOf, TriggerFields, triggerOf } from "./editor.js";
-import { Schedule } from "./screen.js";
+import { LastRun, Schedule } from "./screen.js";
 
 const { getTrigger, updateTrigger, deleteTrigger } = TriggerService.method;
 
@@ -50,7 +50,8 @@ export function TriggerScreen({ id }: { id: string }) {
     >
       <Facts
         of={{
-          Status: <Status is={enabled ? "active" : "disabled"} />,
+          Status: <Status is={enabled ? "enabled" : "disabled"} />,
+          "Last run": <LastRun triggerId={id} />,
           Schedule: <Schedule of={trigger} />,
           "Next run": <Time of={trigger.nextRunAt} otherwise="None" exact />,
           "Goes to":
@@ -100,9 +101,9 @@ function Deliveries({ of: { deliveries } }: { of: Execution }) {
   return (
     <>
       {ordered.slice(0, SHOWN).map((delivery) => (
-        <Attempts key={delivery.id} of={delivery}>
-          <bdi>{delivery.backendName}</bdi> <DeliveryStatus of={delivery} />
-        </Attempts>
+        <p key={delivery.id}>
+          <bdi>{delivery.backendName}</bdi> <DeliveryStatus of={delivery} /> <LastResult of={delivery} />
+        </p>
       ))}
       {ordered.length > SHOWN && (
         <small className="quiet">And {plural(ordered.length - SHOWN, "other")}.</small>

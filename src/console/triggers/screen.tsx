@@ -1,3 +1,5 @@
+import { useQuery } from "@connectrpc/connect-query";
+import { ExecutionService } from "../../../gen/manager/v1/execution_pb.js";
 import { type Trigger, TriggerService } from "../../../gen/manager/v1/trigger_pb.js";
 import { useGoTo } from "../state/address.js";
 import { change } from "../state/api.js";
@@ -18,6 +20,28 @@ export const Schedule = ({ of: { cron, timeZone, warning } }: { of: Trigger }) =
   ) : (
     <span className="quiet">On demand</span>
   );
+
+/** A run whose attempts have all failed so far is "failing", although retries may go on for a day. */
+export function LastRun({ triggerId }: { triggerId: string }) {
+  const { data } = useQuery(
+    ExecutionService.method.listExecutions,
+    { triggerId, pageSize: 1 },
+    { refetchInterval: 10_000 },
+  );
+  const [last] = data?.executions ?? [];
+  if (!last) return data && <span className="quiet">Never</span>;
+  const isFailing = last.deliveries.some(
+    ({ status, attempts }) => status === "pending" && attempts.length > 0,
+  );
+  return (
+    <>
+      <Status is={isFailing ? "failing" : last.status} />
+      <small className="quiet">
+        <Time of={last.scheduledAt} />
+      </small>
+    </>
+  );
+}
 
 export function Triggers() {
   const [tenantId, goTo] = [useTenantId(), useGoTo()];
@@ -50,7 +74,8 @@ export function Triggers() {
               <small className="quiet">{description}</small>
             </>
           ),
-          Status: ({ enabled }) => <Status is={enabled ? "active" : "disabled"} />,
+          Status: ({ enabled }) => <Status is={enabled ? "enabled" : "disabled"} />,
+          "Last run": ({ id }) => <LastRun triggerId={id} />,
           Schedule: (trigger) => <Schedule of={trigger} />,
           "Next run": ({ nextRunAt }) => <Time of={nextRunAt} otherwise="None" />,
         }}

@@ -3,13 +3,15 @@ import { type Need, useMay } from "../state/viewer.js";
 import { Form } from "./form.js";
 import { toast } from "./toast.js";
 
-/** A modal dialog. The browser holds the keyboard in it, and closes it on Escape. */
+/** A modal dialog. The browser holds the keyboard in it, and closes it on Escape unless that would lose something. */
 export function Dialog({
   title,
+  ignoresEscape,
   onClose,
   children,
 }: {
   title: string;
+  ignoresEscape?: boolean;
   onClose(): void;
   children: (close: () => void) => ReactNode;
 }) {
@@ -19,7 +21,13 @@ export function Dialog({
     if (!dialog.current?.open) dialog.current?.showModal();
   }, []);
   return (
-    <dialog ref={dialog} aria-labelledby={id} onClose={onClose}>
+    <dialog
+      ref={dialog}
+      aria-labelledby={id}
+      onClose={onClose}
+      closedby={ignoresEscape ? "none" : undefined}
+      onCancel={(event) => ignoresEscape && event.preventDefault()}
+    >
       <h2 id={id}>{title}</h2>
       {children(() => dialog.current?.close())}
     </dialog>

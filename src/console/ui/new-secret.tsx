@@ -1,6 +1,8 @@
-import { useEffect, useRef, useState } from "react";
+import { useEffect } from "react";
+import { BASE_URL } from "../state/base-url.js";
 import { createStore } from "../state/store.js";
 import { Dialog } from "./action.js";
+import { Copyable } from "./copyable.js";
 
 /** A token that has just been made. It is held only while it is on the screen. */
 export const newSecret = createStore<{ owner: string; token: string } | undefined>(undefined);
@@ -11,7 +13,7 @@ export function NewSecret() {
   if (!secret) return null;
   const path = secret.token.startsWith("pfy_") ? "/api/whoami" : "/api/machine/check";
   return (
-    <Dialog title={`The new token of ${secret.owner}`} onClose={() => newSecret.set(undefined)}>
+    <Dialog title={`The new token of ${secret.owner}`} ignoresEscape onClose={() => newSecret.set(undefined)}>
       {(close) => (
         <div className="stack">
           <p className="notice">Save it now. It is not shown again.</p>
@@ -19,7 +21,7 @@ export function NewSecret() {
           <p>To try it:</p>
           <Copyable
             what="command"
-            text={`curl ${location.origin}${path} -H "Authorization: Bearer ${secret.token}"`}
+            text={`curl ${BASE_URL}${path} -H "Authorization: Bearer ${secret.token}"`}
           />
           <div className="actions">
             <button type="button" className="primary" onClick={close}>
@@ -29,28 +31,5 @@ export function NewSecret() {
         </div>
       )}
     </Dialog>
-  );
-}
-
-function Copyable({ what, text }: { what: string; text: string }) {
-  const code = useRef<HTMLElement>(null);
-  const [label, setLabel] = useState(`Copy ${what}`);
-  async function copy() {
-    try {
-      await navigator.clipboard.writeText(text);
-      setLabel("Copied");
-    } catch {
-      // A page served over plain HTTP from another machine has no clipboard.
-      getSelection()?.selectAllChildren(code.current as Node);
-      setLabel(document.execCommand("copy") ? "Copied" : "Selected");
-    }
-  }
-  return (
-    <div className="copyable">
-      <code ref={code}>{text}</code>
-      <button type="button" onClick={copy} aria-live="polite">
-        {label}
-      </button>
-    </div>
   );
 }

@@ -1,7 +1,8 @@
 import type { DescMessage, DescMethodUnary, MessageInitShape, MessageShape } from "@bufbuild/protobuf";
 import { useQuery } from "@connectrpc/connect-query";
 import { keepPreviousData } from "@tanstack/react-query";
-import { type ReactNode, useState } from "react";
+import type { ReactNode } from "react";
+import { navigate, useHistoryState } from "wouter/use-browser-location";
 import { Empty, Loaded } from "./page.js";
 
 /** Cells by their column's heading. The column "Actions" has its heading for screen readers alone. */
@@ -62,9 +63,9 @@ export function PagedTable<Input extends DescMessage, Output extends DescMessage
   props: Props<Input, Output, Row>,
 ) {
   const { method, request, rowsOf, columns, empty, pageSize = 25, isLive } = props;
-  const filters = JSON.stringify(request, (_, value) => (typeof value === "bigint" ? `${value}` : value));
-  const [trail, setTrail] = useState({ filters, tokens: [] as string[] });
-  const tokens = trail.filters === filters ? trail.tokens : [];
+  // The pages that led to this one are kept in the browser's history, so that Back and a reload return to it.
+  const trails = useHistoryState<Record<string, string[]> | null>();
+  const tokens = trails?.[method.name] ?? [];
   const query = useQuery(
     method,
     { ...request, pageSize, pageToken: tokens.at(-1) },
@@ -79,7 +80,9 @@ export function PagedTable<Input extends DescMessage, Output extends DescMessage
       {(reply) => {
         const rows = rowsOf(reply);
         const { nextPageToken } = reply as { nextPageToken?: string };
-        const turn = (next: string[]) => query.isPlaceholderData || setTrail({ filters, tokens: next });
+        const turn = (next: string[]) =>
+          query.isPlaceholderData ||
+          navigate(location.href, { replace: true, state: { ...trails, [method.name]: next } });
         return (
           <div aria-busy={query.isPlaceholderData}>
             {rows.length > 0 ? (

@@ -1,5 +1,6 @@
 import { type Timestamp, timestampDate, timestampFromMs, timestampMs } from "@bufbuild/protobuf/wkt";
 import { useState } from "react";
+import type { Credential } from "../../../gen/manager/v1/credential_pb.js";
 import { MINUTE } from "../../core/duration.js";
 import { zone } from "../state/preferences.js";
 
@@ -51,6 +52,9 @@ const TONES: Record<string, string> = {
   gone: "bad",
   malformed: "bad",
   unknown: "bad",
+  revoked: "bad",
+  limited: "warn",
+  sending: "warn",
 };
 
 export const Status = ({ is }: { is: string }) => <span className={`badge ${TONES[is] ?? ""}`}>{is}</span>;
@@ -74,3 +78,20 @@ export const Prefix = ({ of }: { of: string }) => <code className="whole">{of}â€
 
 export const plural = (count: number, one: string, many = `${one}s`) =>
   `${count.toLocaleString()} ${count === 1 ? one : many}`;
+
+/** A titled list of the first 10 items. It shows nothing if there are none. */
+export const List = ({ title, of }: { title: string; of: string[] }) =>
+  of.length > 0 && (
+    <div>
+      {title}
+      <ul>
+        {[...new Set(of)].slice(0, 10).map((item) => (
+          <li key={item}>{item}</li>
+        ))}
+        {of.length > 10 && <li>And {plural(of.length - 10, "other")}</li>}
+      </ul>
+    </div>
+  );
+
+export const credentialText = ({ name, tokenPrefix, kind }: Credential) =>
+  name || (tokenPrefix ? `${tokenPrefix}â€¦` : kind);

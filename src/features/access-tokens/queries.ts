@@ -1,15 +1,18 @@
-import { sql } from "kysely";
+import { type Selectable, sql } from "kysely";
 import { v7 as uuid } from "uuid";
-import { type Caller, tenantFilter } from "../../auth/caller.js";
+import { PersonalAccessTokenSchema } from "../../../gen/manager/v1/access_token_pb.js";
+import { asOperator, type Caller, tenantFilter } from "../../auth/caller.js";
 import type { Revoke } from "../../auth/lease/lease.js";
 import { expiryMs } from "../../auth/status.js";
 import { generateToken, OPERATOR_PREFIX, storedToken } from "../../auth/tokens.js";
 import { DAY } from "../../core/duration.js";
 import { ApiError, notFound } from "../../core/errors.js";
-import { notExpired } from "../../db/filters.js";
+import { isAnyOf, notExpired } from "../../db/filters.js";
+import { insertMany } from "../../db/insert-many.js";
 import { lock } from "../../db/lock.js";
-import type { Db, Role } from "../../db/tables.js";
-import { audit } from "../audit/record.js";
+import { fromRow } from "../../db/rows.js";
+import type { Db, Role, Tables } from "../../db/tables.js";
+import { audit, operatorName } from "../audit/record.js";
 
 export const missing = () => notFound("Personal access token");
 
@@ -21,24 +24,72 @@ export async function insertAccessToken(
 ) {
   const row = await trx
     .insertInto("accessTokens")
-    .values({ id: uuid(), ...details, ...storedToken(token) })
+    .values({
+      id: uuid(),
+      ...details,
+      ...storedToken(token),
+      createdBy: caller?.id,
+      createdByName: caller && asOperator(caller).name,
+    })
     .returningAll()
     .executeTakeFirstOrThrow();
-  await audit(trx, caller, { action: "personal_access_token.create", resource: row });
+  await audit(trx, caller, {
+    action: "personal_access_token.create",
+    resource: row,
+    credential: { ...row, name: "" },
+  });
   return { token, row };
 }
 
+export type AccessTokenRow = Selectable<Tables["accessTokens"]>;
+
+export const toAccessToken = (row: AccessTokenRow) => fromRow(PersonalAccessTokenSchema, row);
+
 export async function deleteAccessToken(trx: Db, revoke: Revoke, caller: Caller, id: string): Promise<void> {
-  const resource = await trx
+  if ((await revokeAccessTokens(trx, revoke, caller, [id])).length === 0) throw missing();
+}
+
+/** Moves those of these tokens that are still live to the record of revoked ones, and returns them. */
+export async function revokeAccessTokens(trx: Db, revoke: Revoke, caller: Caller, ids: string[]) {
+  const rows = await trx
     .deleteFrom("accessTokens")
-    .where("id", "=", id)
+    .where(isAnyOf("id", ids))
     .where(tenantFilter(caller))
     .returningAll()
-    .executeTakeFirstOrThrow(missing);
-  if (resource.role === "admin" && resource.tenantId === null)
-    await requireAnotherAdmin(trx, resource.expiresAt);
-  await audit(trx, caller, { action: "personal_access_token.delete", resource });
-  revoke(id);
+    .execute();
+  for (const { id, role, tenantId, expiresAt } of rows) {
+    if (role === "admin" && tenantId === null) await requireAnotherAdmin(trx, expiresAt);
+    revoke(id);
+  }
+  await insertMany(
+    trx,
+    "revokedAccessTokens",
+    rows.map((row) => ({ ...row, revokedBy: operatorName(caller) })),
+  );
+  const changes = rows.map((resource) => ({
+    action: "personal_access_token.delete" as const,
+    resource,
+    credential: { ...resource, name: "" },
+  }));
+  await audit(trx, caller, changes);
+  return rows;
+}
+
+/** The ids of a token and of all that descend from it, also through tokens that have been revoked since. */
+export async function familyOf(db: Db, id: string): Promise<string[]> {
+  const { rows } = await sql<{ id: string }>`
+    with recursive family as (
+      select ${id}::uuid as id
+      union
+      select child.id from family, lateral (
+        select id from access_tokens where created_by = family.id
+        union all select id from revoked_access_tokens where created_by = family.id
+        -- Earlier releases recorded a token's creator only in the audit log.
+        union all select resource_id from audit_events where actor_id = family.id and action = 'personal_access_token.create'
+      ) as child
+    )
+    select id from family`.execute(db);
+  return rows.map((row) => row.id);
 }
 
 /**
@@ -60,6 +111,6 @@ async function requireAnotherAdmin(trx: Db, deletedExpiresAt: Date | null): Prom
   if (other) return;
   throw new ApiError(
     "FAILED_PRECONDITION",
-    "This is the last instance-wide admin token, apart from any that expire within a day. Create another first",
+    "This is the last instance-wide admin token, apart from any that expire within a day. Create another first, or if it has leaked, run manager token recover",
   );
 }

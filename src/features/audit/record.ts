@@ -1,5 +1,7 @@
 import { v7 as uuid } from "uuid";
 import type { Caller } from "../../auth/caller.js";
+import { asOperator } from "../../auth/caller.js";
+import { credentialNameOf } from "../../auth/tokens.js";
 import { insertMany } from "../../db/insert-many.js";
 import type { Db } from "../../db/tables.js";
 
@@ -11,6 +13,8 @@ export interface Change {
   /** Only the id and the name are kept, so a whole row may be passed. */
   resource: { id: string; tenantId: string | null; name: string; username?: string };
   fields?: string[];
+  /** The credential that the change created or revoked. */
+  credential?: { name?: string; tokenPrefix: string | null; tokenHash: string | null };
 }
 
 /** The actor of changes that no call asked for. */
@@ -21,7 +25,7 @@ export function audit(trx: Db, actor: Caller, changes: Change | Change[]): Promi
   return insertMany(
     trx,
     "auditEvents",
-    [changes].flat().map(({ action, resource, fields = [] }) => ({
+    [changes].flat().map(({ action, resource, fields = [], credential }) => ({
       id: uuid(),
       tenantId: resource.tenantId,
       actorType: actor?.type ?? "system",
@@ -32,6 +36,23 @@ export function audit(trx: Db, actor: Caller, changes: Change | Change[]): Promi
       resourceId: resource.id,
       resourceName: resource.username ?? resource.name,
       fields,
+      credentialName: credential ? credentialNameOf(credential) : null,
+      ...actorViaOf(actor),
     })),
   );
+}
+
+/** What the actor signed in with, where its own name does not say. */
+export function actorViaOf(actor: Caller) {
+  const via =
+    actor?.type === "machine_user"
+      ? { id: actor.credentialId, name: actor.credentialName }
+      : actor?.linkedFrom;
+  return { actorViaId: via?.id ?? null, actorViaName: via?.name ?? null };
+}
+
+/** An operator as records name it. A console link is named with the token that it was made from. */
+export function operatorName(caller: Caller): string {
+  const { name, linkedFrom } = asOperator(caller);
+  return linkedFrom ? `${name} (via ${linkedFrom.name})` : name;
 }

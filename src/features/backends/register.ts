@@ -1,11 +1,12 @@
 import { sql } from "kysely";
 import { v7 as uuid } from "uuid";
-import type { Machine } from "../../auth/caller.js";
-import { lock } from "../../db/lock.js";
+import type { Caller, Machine } from "../../auth/caller.js";
+import { ApiError, notFound } from "../../core/errors.js";
+import { equalsIfGiven } from "../../db/filters.js";
 import type { Db } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
 import { tokenAfter } from "./callback-token.js";
-import { backendsOf, deleteBackend } from "./queries.js";
+import { changedAlsoBy, deleteBackend, lockBackendsOf, requireUnrevoked } from "./queries.js";
 
 type Details = Record<"name" | "callbackUrl" | "description" | "secret", string> & {
   callbackToken?: string | null;
@@ -15,13 +16,19 @@ type Details = Record<"name" | "callbackUrl" | "description" | "secret", string>
 const reasonAfterRegistering = (reason: "gone" | "operator" | null | undefined) =>
   reason === "operator" ? reason : null;
 
-export async function register(trx: Db, machine: Machine, details: Details) {
-  await lock(trx, `backends:${machine.id}`);
-  const before = await backendsOf(trx, machine)
+/** Registers a backend for a machine user, who is the caller unless that is an operator. */
+export async function register(trx: Db, caller: Caller, machineUserId: string, details: Details) {
+  await lockBackendsOf(trx, machineUserId);
+  await requireUnrevoked(trx, caller);
+  const owner = await ownerThatMayRegister(trx, caller, machineUserId);
+  const before = await trx
+    .selectFrom("backends")
+    .selectAll()
+    .where("machineUserId", "=", owner.id)
     .where("name", "=", details.name)
     .forNoKeyUpdate()
     .executeTakeFirst();
-  if (!before) return { backend: await insert(trx, machine, details), existed: false };
+  if (!before) return { backend: await insert(trx, caller, owner, details), existed: false };
 
   const changes = {
     callbackUrl: details.callbackUrl,
@@ -33,13 +40,34 @@ export async function register(trx: Db, machine: Machine, details: Details) {
     (key) => changes[key] !== before[key],
   );
   if (fields.length > 0) {
-    await trx.updateTable("backends").set(changes).where("id", "=", before.id).execute();
-    await audit(trx, machine, { action: "backend.update", resource: before, fields });
+    await trx
+      .updateTable("backends")
+      .set({ ...changes, changedBy: changedAlsoBy(caller) })
+      .where("id", "=", before.id)
+      .execute();
+    await audit(trx, caller, { action: "backend.update", resource: before, fields });
   }
   return { backend: { ...before, ...changes }, existed: true };
 }
 
-async function insert(trx: Db, machine: Machine, details: Details) {
+async function ownerThatMayRegister(trx: Db, caller: Caller, id: string) {
+  const owner = await trx
+    .selectFrom("machineUsers as u")
+    .innerJoin("tenants as t", "t.id", "u.tenantId")
+    .select(["u.id", "u.tenantId", "u.scopes", "t.backendScope"])
+    .where("u.id", "=", id)
+    .where(equalsIfGiven("u.tenantId", caller?.tenantId))
+    .executeTakeFirstOrThrow(() => notFound("Machine user"));
+  const { scopes } = caller?.type === "machine_user" ? caller : owner;
+  if (owner.backendScope && !scopes.includes(owner.backendScope))
+    throw new ApiError(
+      "FORBIDDEN",
+      `In this tenant, a machine user needs the scope ${owner.backendScope} to register a backend`,
+    );
+  return owner;
+}
+
+async function insert(trx: Db, caller: Caller, machine: { id: string; tenantId: string }, details: Details) {
   const departed = await trx
     .deleteFrom("departedBackends")
     .where("machineUserId", "=", machine.id)
@@ -53,17 +81,18 @@ async function insert(trx: Db, machine: Machine, details: Details) {
       tenantId: machine.tenantId,
       machineUserId: machine.id,
       disabledReason: reasonAfterRegistering(departed?.disabledReason),
+      changedBy: [`${caller?.credentialId}`],
       ...details,
     })
     .returningAll()
     .executeTakeFirstOrThrow();
-  await audit(trx, machine, { action: "backend.create", resource: backend });
+  await audit(trx, caller, { action: "backend.create", resource: backend });
   return backend;
 }
 
 /** If a trigger names the backend, its id is kept for when it registers again. */
 export async function deregister(trx: Db, machine: Machine, id: string): Promise<void> {
-  await lock(trx, `backends:${machine.id}`);
+  await lockBackendsOf(trx, machine.id);
   const { name, disabledReason } = await deleteBackend(trx, machine, id);
   await sql`
     insert into departed_backends select ${machine.id}, ${name}, ${id}, ${disabledReason}

@@ -1,8 +1,15 @@
-import { BackendService, RegisterBackendResponseSchema } from "../../../gen/manager/v1/backend_pb.js";
+import { v7 as uuid } from "uuid";
+import {
+  BackendService,
+  type RegisterBackendRequest,
+  RegisterBackendResponseSchema,
+} from "../../../gen/manager/v1/backend_pb.js";
+import { AttemptSchema } from "../../../gen/manager/v1/execution_pb.js";
 import { changedFields } from "../../api/changed-fields.js";
-import { implement } from "../../api/handlers.js";
+import { type Call, implement } from "../../api/handlers.js";
 import { asMachine } from "../../auth/caller.js";
 import { DAY, fromNow, SECOND } from "../../core/duration.js";
+import { formatTime } from "../../core/timestamp.js";
 import { generateSigningSecret, type Vault } from "../../core/vault.js";
 import { equalsIfGiven, namedIfGiven } from "../../db/filters.js";
 import { fetchPage } from "../../db/page.js";
@@ -11,27 +18,66 @@ import { audit } from "../audit/record.js";
 import { getTenant } from "../tenants/queries.js";
 import { type AllowList, checkCallbackUrl } from "./address-guard.js";
 import { storedCallbackToken, tokenAfter } from "./callback-token.js";
-import { backendsOf, deleteBackend, getBackend, missing, toBackend, visibleTo } from "./queries.js";
+import {
+  backendsOf,
+  changedAlsoBy,
+  deleteBackend,
+  getBackend,
+  missing,
+  requireUnrevoked,
+  toBackend,
+  visibleTo,
+} from "./queries.js";
 import { deregister, register } from "./register.js";
+import type { Sender } from "./sending/sender.js";
 
-export function backendService({ vault, allow }: { vault: Vault; allow: AllowList }) {
+export function backendService({ vault, allow, sender }: { vault: Vault; allow: AllowList; sender: Sender }) {
+  async function registerFor(
+    machineUserId: string,
+    request: Omit<RegisterBackendRequest, "$typeName">,
+    call: Call,
+  ) {
+    const { name, callbackUrl, description } = request;
+    checkCallbackUrl(allow, callbackUrl);
+    const secret = vault.seal(generateSigningSecret());
+    const callbackToken = storedCallbackToken(vault, request.callbackToken);
+    const details = { name, callbackUrl, description, secret, callbackToken };
+    const { backend, existed } = await call.db
+      .transaction()
+      .execute((trx) => register(trx, call.caller, machineUserId, details));
+    call.existed = existed;
+    return backend;
+  }
+
+  const rotateSecret = ({ id, graceSeconds }: { id: string; graceSeconds?: number }, { caller, db }: Call) =>
+    db.transaction().execute(async (trx) => {
+      const secret = generateSigningSecret();
+      const resource = await trx
+        .updateTable("backends")
+        .set(({ ref }) => ({
+          secret: vault.seal(secret),
+          previousSecret: ref("secret"),
+          previousSecretEndsAt: fromNow(graceSeconds === undefined ? DAY : graceSeconds * SECOND),
+          changedBy: changedAlsoBy(caller),
+        }))
+        .where("id", "=", id)
+        .where(visibleTo(caller))
+        .returningAll()
+        .executeTakeFirstOrThrow(missing);
+      await audit(trx, caller, { action: "backend.rotate_secret", resource });
+      return { secret };
+    });
+
   return implement(BackendService, {
     async registerBackend(request, call) {
-      const { name, callbackUrl, description } = request;
-      checkCallbackUrl(allow, callbackUrl);
-      const secret = vault.seal(generateSigningSecret());
-      const details = {
-        name,
-        callbackUrl,
-        description,
-        secret,
-        callbackToken: storedCallbackToken(vault, request.callbackToken),
-      };
-      const { backend, existed } = await call.db
-        .transaction()
-        .execute((trx) => register(trx, asMachine(call.caller), details));
-      call.existed = existed;
-      return fromRow(RegisterBackendResponseSchema, backend);
+      return fromRow(
+        RegisterBackendResponseSchema,
+        await registerFor(asMachine(call.caller).id, request, call),
+      );
+    },
+
+    async createBackend(request, call) {
+      return { backend: toBackend(await registerFor(request.machineUserId, request, call)) };
     },
 
     async listOwnBackends(request, { caller, db }) {
@@ -51,23 +97,23 @@ export function backendService({ vault, allow }: { vault: Vault; allow: AllowLis
       return { secret: vault.open((await getBackend(db, caller, id)).secret) };
     },
 
-    rotateSigningSecret: ({ id, graceSeconds }, { caller, db }) =>
-      db.transaction().execute(async (trx) => {
-        const secret = generateSigningSecret();
-        const resource = await trx
-          .updateTable("backends")
-          .set(({ ref }) => ({
-            secret: vault.seal(secret),
-            previousSecret: ref("secret"),
-            previousSecretEndsAt: fromNow(graceSeconds === undefined ? DAY : graceSeconds * SECOND),
-          }))
-          .where("id", "=", id)
-          .where(visibleTo(caller))
-          .returningAll()
-          .executeTakeFirstOrThrow(missing);
-        await audit(trx, caller, { action: "backend.rotate_secret", resource });
-        return { secret };
-      }),
+    async getBackendSecret({ id }, { caller, db }) {
+      const resource = await getBackend(db, caller, id);
+      await audit(db, caller, { action: "backend.read_secret", resource });
+      return { secret: vault.open(resource.secret) };
+    },
+
+    rotateSigningSecret: rotateSecret,
+    rotateBackendSecret: rotateSecret,
+
+    async testBackend({ id }, { caller, db }) {
+      const resource = await getBackend(db, caller, id);
+      await audit(db, caller, { action: "backend.test", resource });
+      const data = { tenantId: resource.tenantId, payload: {} };
+      const body = JSON.stringify({ type: "backend.test", timestamp: formatTime(new Date()), data });
+      const outcome = await sender.send({ ...resource, id: uuid(), body });
+      return { attempt: fromRow(AttemptSchema, { ...outcome, number: 1 }) };
+    },
 
     async listBackends(request, { caller, db }) {
       await getTenant(db, caller, request.tenantId);
@@ -103,11 +149,15 @@ export function backendService({ vault, allow }: { vault: Vault; allow: AllowLis
             description,
             callbackToken: tokenAfter(before, { callbackUrl, callbackToken }),
           })
+          .$if(Boolean(callbackUrl) || enabled === true, (update) =>
+            update.set({ changedBy: changedAlsoBy(caller) }),
+          )
           .$if(enabled !== undefined, (update) => update.set({ disabledReason: enabled ? null : "operator" }))
           .where("id", "=", id)
           .where(visibleTo(caller))
           .returningAll()
           .executeTakeFirstOrThrow(missing);
+        await requireUnrevoked(trx, caller);
         await audit(trx, caller, { action: "backend.update", resource, fields });
         return { backend: toBackend(resource) };
       });

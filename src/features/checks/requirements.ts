@@ -1,11 +1,12 @@
 import type { GetIdentityRequest } from "../../../gen/manager/v1/auth_pb.js";
 import type { Machine } from "../../auth/caller.js";
+import { type Cause, type Refusal, refusal } from "../../auth/refusals.js";
 import { isUuid } from "../../core/ids.js";
 import { nameKey } from "../../core/name-key.js";
 import { isNameTaken } from "../../db/names.js";
 import type { Db } from "../../db/tables.js";
-/** The message for each requirement that a caller can fail. */
-export const UNMET = {
+/** What the caller is told of each requirement that it can fail. */
+export const UNMET: Partial<Record<Cause, string>> = {
   wrong_tenant: "The machine user is in another tenant",
   missing_scope: "The machine user lacks a required scope",
 };
@@ -18,16 +19,18 @@ export async function unmetRequirement(
   db: Db,
   machine: Machine,
   request: GetIdentityRequest,
-): Promise<keyof typeof UNMET | undefined> {
+): Promise<Refusal | undefined> {
   const { tenantId, tenantName, scopes } = machine;
   for (const required of request.tenant) {
     // A UUID is only ever read as an id. Otherwise a tenant could pass for another by renaming itself.
     if (isUuid(required) ? required.toLowerCase() === tenantId : required === tenantName) continue;
-    if (isUuid(required) || nameKey(required) !== nameKey(tenantName)) return "wrong_tenant";
+    if (isUuid(required) || nameKey(required) !== nameKey(tenantName))
+      return refusal("wrong_tenant", machine, required);
     // The name is spelt in another case. An earlier release may have stored a second tenant that it fits as well.
     if (!tenantHasNamesake.has(machine))
       tenantHasNamesake.set(machine, await isNameTaken(db, "tenants", { id: tenantId, name: tenantName }));
-    if (tenantHasNamesake.get(machine)) return "wrong_tenant";
+    if (tenantHasNamesake.get(machine)) return refusal("wrong_tenant", machine, required);
   }
-  return request.scope.every((each) => scopes.includes(each)) ? undefined : "missing_scope";
+  const missing = request.scope.filter((each) => !scopes.includes(each));
+  return missing.length > 0 ? refusal("missing_scope", machine, missing.join(" ")) : undefined;
 }

@@ -4,6 +4,7 @@ import { type Call, implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
 import { asMachine, type Machine } from "../../auth/caller.js";
 import { refusal, throwIfThrottled } from "../../auth/refusals.js";
+import { formatLimit } from "../../core/duration.js";
 import { ApiError, rateLimited } from "../../core/errors.js";
 import type { UsageMeter } from "../usage/meter.js";
 import { cacheTerms, renewProxyLease } from "./proxies.js";
@@ -25,7 +26,7 @@ export function authService({ auth, usage, limiter }: Parts) {
     const { headers, waitMs } = await limiter.spend(machine, limit);
     call.headers = headers;
     if (waitMs === undefined) return;
-    call.refusal = refusal("limited", machine);
+    call.refusal = refusal("limited", machine, formatLimit(limit));
     throw rateLimited("Rate limit exceeded", waitMs, headers);
   }
 
@@ -53,8 +54,8 @@ export function authService({ auth, usage, limiter }: Parts) {
       call.alreadyCounted = request.alreadyCounted;
       const unmet = await unmetRequirement(call.db, machine, request);
       if (unmet) {
-        call.refusal = refusal(unmet, machine);
-        throw new ApiError("FORBIDDEN", UNMET[unmet]);
+        call.refusal = unmet;
+        throw new ApiError("FORBIDDEN", `${UNMET[unmet.cause]}`);
       }
       if (rateLimit && !request.alreadyCounted) await applyLimit(machine, rateLimit, call);
       const terms = request.forCache ? cacheTerms(auth, machine) : undefined;

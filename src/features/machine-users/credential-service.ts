@@ -9,10 +9,11 @@ import { expiryOf } from "../../core/timestamp.js";
 import { fetchPage } from "../../db/page.js";
 import { deleteAccessToken } from "../access-tokens/queries.js";
 import { audit } from "../audit/record.js";
-import { deleteCredential, endTokens, insertCredential, toCredential } from "./credentials.js";
+import { credentialsOf, deleteCredential, endTokens, insertCredential, toCredential } from "./credentials.js";
 import { findCredentials } from "./find-credentials.js";
-import { inspectToken } from "./inspect.js";
+import { findToken, inspectToken } from "./inspect.js";
 import { getMachineUser, lockMachineUser } from "./queries.js";
+import { reportLeak } from "./report-leak.js";
 import { newToken, readSecret } from "./secrets.js";
 
 export const credentialService = ({ auth }: { auth: Authenticator }) =>
@@ -20,19 +21,23 @@ export const credentialService = ({ auth }: { auth: Authenticator }) =>
     async createCredential(request, { caller, db }) {
       const { machineUserId, name, expiresAt } = request;
       const user = await getMachineUser(db, caller, machineUserId);
-      const details = { name, expiresAt: expiryOf(expiresAt) };
+      const details = { name, expiresAt: expiryOf(expiresAt), createdBy: caller?.id };
       const secret = await readSecret(request, caller, auth.bcrypt);
       return auth.lease.revoking(db, async (trx, revoke) => {
         await lockMachineUser(trx, caller, user.id);
         const credential = await insertCredential(trx, revoke, user.id, secret, details);
-        await audit(trx, caller, { action: "credential.create", resource: { ...user, id: credential.id } });
+        await audit(trx, caller, {
+          action: "credential.create",
+          resource: { ...user, id: credential.id },
+          credential,
+        });
         return { credential: toCredential(credential, user), ...secret.shown };
       });
     },
 
     async listCredentials(request, { caller, db }) {
       const user = await getMachineUser(db, caller, request.machineUserId);
-      const query = db.selectFrom("credentials").selectAll().where("machineUserId", "=", user.id);
+      const query = credentialsOf(db, user.id, request.includeRevoked);
       const { rows, nextPageToken } = await fetchPage(query, request);
       return { credentials: rows.map((row) => toCredential(row, user)), nextPageToken };
     },
@@ -46,13 +51,18 @@ export const credentialService = ({ auth }: { auth: Authenticator }) =>
 
     revokeToken: ({ token }, { caller, db }) =>
       auth.lease.revoking(db, async (trx, revoke) => {
-        const { status: _, ...found } = await inspectToken(trx, caller, token);
-        if (found.credential) await deleteCredential(trx, revoke, caller, found.credential.id);
-        else if (found.personalAccessToken)
-          await deleteAccessToken(trx, revoke, caller, found.personalAccessToken.id);
-        else throw notFound("Token");
-        return found;
+        const found = await findToken(trx, caller, { token });
+        if (!found || found.revocation) throw notFound("Token");
+        const { machineUser, credential, personalAccessToken } = found;
+        if (credential) await deleteCredential(trx, revoke, caller, credential.id);
+        if (personalAccessToken) await deleteAccessToken(trx, revoke, caller, personalAccessToken.id);
+        return { machineUser, credential, personalAccessToken };
       }),
+
+    reportLeak: (request, { caller, bulk }) =>
+      request.dryRun
+        ? reportLeak(bulk, caller, request)
+        : auth.lease.revoking(bulk, (trx, revoke) => reportLeak(trx, caller, request, revoke)),
 
     async deleteCredential({ id }, { caller, db }) {
       await auth.lease.revoking(db, (trx, revoke) => deleteCredential(trx, revoke, caller, id));
@@ -66,8 +76,9 @@ export const credentialService = ({ auth }: { auth: Authenticator }) =>
         const secret = newToken();
         const credential = await insertCredential(trx, revoke, user.id, secret, {
           expiresAt: expiryOf(expiresAt),
+          createdBy: caller?.id,
         });
-        await audit(trx, caller, { action: "machine_user.rotate", resource: user });
+        await audit(trx, caller, { action: "machine_user.rotate", resource: user, credential });
         revoke(user.id);
         return {
           credential: toCredential(credential, user),

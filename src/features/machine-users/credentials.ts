@@ -1,4 +1,4 @@
-import { type Selectable, sql } from "kysely";
+import { type RawBuilder, type Selectable, sql } from "kysely";
 import { v7 as uuid } from "uuid";
 import { CredentialSchema } from "../../../gen/manager/v1/credential_pb.js";
 import { type Caller, tenantFilter } from "../../auth/caller.js";
@@ -11,7 +11,7 @@ import { isAnyOf, notExpired } from "../../db/filters.js";
 import { lock } from "../../db/lock.js";
 import { fromRow } from "../../db/rows.js";
 import type { Db, Tables } from "../../db/tables.js";
-import { audit } from "../audit/record.js";
+import { audit, operatorName } from "../audit/record.js";
 import { announceImport, beginImport, holdersOf, rememberRevoked } from "./imported-key.js";
 import type { Secret } from "./secrets.js";
 
@@ -21,7 +21,10 @@ const MAX_PASSWORDS = 5;
 type Owner = Pick<Selectable<Tables["machineUsers"]>, "username" | "tenantId" | "expiresAt">;
 
 export function toCredential(
-  row: Selectable<Tables["credentials"]>,
+  row: Omit<Selectable<Tables["credentials"]>, "passwordHash" | "createdBy"> & {
+    passwordHash?: string | null;
+    revokedAt?: Date | null;
+  },
   { username, tenantId, expiresAt }: Owner,
 ) {
   return fromRow(CredentialSchema, {
@@ -31,6 +34,7 @@ export function toCredential(
     kind: row.tokenHash ? "token" : "password",
     effectiveExpiresAt:
       expiresAt && (!row.expiresAt || expiresAt < row.expiresAt) ? expiresAt : row.expiresAt,
+    revokedAt: row.revokedAt ?? null,
     imported: row.importedAt !== null,
     weak: isWeakHash(row.passwordHash ?? ""),
   });
@@ -41,7 +45,7 @@ export async function insertCredential(
   revoke: Revoke,
   machineUserId: string,
   { stored, isImported }: Secret,
-  details: { name?: string; expiresAt?: Date | null } = {},
+  details: { name?: string; expiresAt?: Date | null; createdBy?: string },
 ) {
   const importedAt = isImported ? await beginImport(trx) : null;
   if (importedAt && "tokenHash" in stored) {
@@ -58,18 +62,55 @@ export async function insertCredential(
   return credential;
 }
 
+export const toRevokedCredential = (row: Selectable<Tables["revokedCredentials"]>) => toCredential(row, row);
+
+/** Deletes the credentials `c` that match, and keeps a record of each. A password's hash is not kept. */
+export async function moveToRevoked(trx: Db, caller: Caller, which: RawBuilder<unknown>) {
+  const { rows } = await sql<Selectable<Tables["revokedCredentials"]>>`
+    with gone as (
+      delete from credentials c using machine_users u
+      where u.id = c.machine_user_id and ${which} and ${tenantFilter(caller, "u.tenantId")}
+      returning c.*, u.tenant_id, u.username
+    )
+    insert into revoked_credentials (id, tenant_id, machine_user_id, username, name, token_hash, token_prefix,
+      imported_at, expires_at, last_used_at, created_at, revoked_by)
+    select id, tenant_id, machine_user_id, username, name, replace(token_hash, ${ENDED_PREFIX}, ''), token_prefix,
+      imported_at, expires_at, last_used_at, created_at, ${operatorName(caller)}
+    from gone returning *`.execute(trx);
+  return rows;
+}
+
 export async function deleteCredential(trx: Db, revoke: Revoke, caller: Caller, id: string): Promise<void> {
-  const { tokenHash, importedAt, ...resource } = await trx
-    .deleteFrom("credentials as c")
-    .using("machineUsers as u")
-    .whereRef("u.id", "=", "c.machineUserId")
-    .where("c.id", "=", id)
-    .where(tenantFilter(caller, "u.tenantId"))
-    .returning(["c.id", "c.tokenHash", "c.importedAt", "u.tenantId", "u.name", "u.username"])
-    .executeTakeFirstOrThrow(() => notFound("Credential"));
-  if (importedAt && tokenHash) await rememberRevoked(trx, tokenHash);
-  await audit(trx, caller, { action: "credential.delete", resource });
+  const [credential] = await moveToRevoked(trx, caller, sql`c.id = ${id}`);
+  if (!credential) throw notFound("Credential");
+  if (credential.importedAt && credential.tokenHash) await rememberRevoked(trx, credential.tokenHash);
+  await audit(trx, caller, { action: "credential.delete", resource: credential, credential });
   revoke(id);
+}
+
+/** A machine user's credentials, and if asked, the records of its revoked ones. */
+export function credentialsOf(db: Db, machineUserId: string, includeRevoked: boolean) {
+  const columns = [
+    "id",
+    "machineUserId",
+    "name",
+    "tokenHash",
+    "tokenPrefix",
+    "importedAt",
+    "expiresAt",
+    "lastUsedAt",
+    "createdAt",
+  ] as const;
+  const live = db
+    .selectFrom("credentials")
+    .select([...columns, "passwordHash", sql<Date | null>`null::timestamptz`.as("revokedAt")]);
+  const revoked = db
+    .selectFrom("revokedCredentials")
+    .select([...columns, sql<string | null>`null`.as("passwordHash"), "revokedAt"]);
+  return db
+    .selectFrom((includeRevoked ? live.unionAll(revoked) : live).as("listed"))
+    .selectAll()
+    .where("machineUserId", "=", machineUserId);
 }
 
 /** Makes a machine user's tokens expire after a grace period. Returns the time at which they do. */

@@ -4,6 +4,7 @@ import { v7 as uuid } from "uuid";
 import type { ImportKeysRequest, KeyToImport } from "../../../gen/manager/v1/machine_user_pb.js";
 import type { Caller } from "../../auth/caller.js";
 import type { Revoke } from "../../auth/lease/lease.js";
+import { checkScopes } from "../../auth/scopes.js";
 import { storedUsername } from "../../auth/username.js";
 import { invalid } from "../../core/errors.js";
 import { isAnyOf } from "../../db/filters.js";
@@ -15,7 +16,6 @@ import { DIGEST_WARNING, usernameDamage } from "./damaged-values.js";
 import { looksLikeDigest } from "./hashes.js";
 import { importFailure, readAll } from "./import-problems.js";
 import { announceImport, beginImport, holdersOf, revokedAmong, storedKey } from "./imported-key.js";
-import { checkScopes } from "./scopes.js";
 
 /** A key and its machine user, as they would be stored. */
 interface Key {
@@ -143,13 +143,15 @@ export async function importKeys(trx: Db, revoke: Revoke, caller: Caller, reques
       ...credential,
       machineUserId: user.id,
       importedAt,
+      createdBy: caller?.id,
     }));
     await insertMany(trx, "credentials", credentials);
     await audit(trx, caller, [
       ...newUsers.map((resource) => ({ action: "machine_user.import" as const, resource })),
-      ...added.map(({ user, credential: { id } }) => ({
+      ...added.map(({ user, credential }) => ({
         action: "credential.import" as const,
-        resource: { ...user, id },
+        resource: { ...user, id: credential.id },
+        credential,
       })),
     ]);
     announceImport(revoke);

@@ -31,6 +31,7 @@ export async function importEntries(
     users.map(({ id }, index) => ({
       id: uuid(),
       machineUserId: id,
+      createdBy: caller?.id,
       passwordHash: entries[index]?.passwordHash,
     })),
   );

@@ -45,7 +45,11 @@ export async function beginImport(trx: Db): Promise<Date> {
   await lock(trx, "imports");
   const { at } = await trx
     .selectFrom("credentials")
-    .select(sql<Date>`greatest(now(), max(imported_at) + interval '1 ms')::timestamptz(3)`.as("at"))
+    .select(
+      sql<Date>`greatest(now(), greatest(max(imported_at), (select max(imported_at) from revoked_credentials)) + interval '1 ms')::timestamptz(3)`.as(
+        "at",
+      ),
+    )
     .executeTakeFirstOrThrow();
   return at;
 }

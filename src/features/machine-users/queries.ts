@@ -1,8 +1,7 @@
-import { type SqlBool, sql } from "kysely";
-import { MachineUserSchema, type RateLimit } from "../../../gen/manager/v1/machine_user_pb.js";
+import { sql } from "kysely";
+import { MachineUserSchema } from "../../../gen/manager/v1/machine_user_pb.js";
 import { type Caller, tenantFilter } from "../../auth/caller.js";
 import { rateLimitOf } from "../../auth/identities.js";
-import { usernameKey } from "../../auth/username.js";
 import { notFound } from "../../core/errors.js";
 import { notExpired } from "../../db/filters.js";
 import { fromRow } from "../../db/rows.js";
@@ -34,29 +33,6 @@ export const machineUsersOf = (db: Db, caller: Caller) =>
 
 export const toMachineUser = (row: Awaited<ReturnType<typeof getMachineUser>>) =>
   fromRow(MachineUserSchema, { ...row, rateLimit: rateLimitOf(row) ?? null });
-
-/** Matches part of a name or username, ignoring case. For an ASCII name it avoids the slow function `name_key`. */
-export const matching = (search: string) =>
-  sql<SqlBool>`(strpos(username_key, ${usernameKey(search)}) > 0 or strpos(
-    case when octet_length(name) = length(name) then lower(name collate "C") else name_key(name) end,
-    name_key(${search})) > 0)`;
-
-export const limitColumns = (limit: RateLimit | undefined) => ({
-  rateLimitRequests: limit?.requests ?? null,
-  rateLimitSeconds: limit?.windowSeconds ?? null,
-});
-
-/** Makes the row that a limit's permits are taken from. An existing row keeps its count, unless `restart` is set. */
-export const openRateWindow = (trx: Db, machineUserId: string, { restart = false } = {}) =>
-  trx
-    .insertInto("rateWindows")
-    .values({ machineUserId })
-    .onConflict((conflict) =>
-      restart
-        ? conflict.column("machineUserId").doUpdateSet({ used: 0, takenAt: sql`clock_timestamp()` })
-        : conflict.doNothing(),
-    )
-    .execute();
 
 export const getMachineUser = (db: Db, caller: Caller, id: string) =>
   machineUsersOf(db, caller).where("id", "=", id).executeTakeFirstOrThrow(missing);

@@ -1,29 +1,24 @@
+import { sql } from "kysely";
 import { v7 as uuid } from "uuid";
 import { MachineUserService } from "../../../gen/manager/v1/machine_user_pb.js";
 import { changedFields } from "../../api/changed-fields.js";
 import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
 import { requireTenantAccess } from "../../auth/caller.js";
+import { checkScopes } from "../../auth/scopes.js";
 import { storedUsername, usernameKey } from "../../auth/username.js";
 import { expiryOf } from "../../core/timestamp.js";
 import { equalsIfGiven, namedIfGiven } from "../../db/filters.js";
 import { fetchPage } from "../../db/page.js";
 import { audit } from "../audit/record.js";
 import { getTenant } from "../tenants/queries.js";
-import { checkPasswords, insertCredential } from "./credentials.js";
+import { checkPasswords, insertCredential, moveToRevoked } from "./credentials.js";
 import { parseHtpasswd } from "./htpasswd.js";
 import { importEntries } from "./import.js";
 import { importKeys } from "./import-keys.js";
-import {
-  getMachineUser,
-  limitColumns,
-  lockMachineUser,
-  machineUsersOf,
-  matching,
-  openRateWindow,
-  toMachineUser,
-} from "./queries.js";
-import { checkScopes } from "./scopes.js";
+import { getMachineUser, lockMachineUser, machineUsersOf, toMachineUser } from "./queries.js";
+import { limitColumns, openRateWindow, rateLimitState } from "./rate-limits.js";
+import { searchFilter } from "./search.js";
 import { readSecret } from "./secrets.js";
 
 export const machineUserService = ({ auth }: { auth: Authenticator }) =>
@@ -49,10 +44,10 @@ export const machineUserService = ({ auth }: { auth: Authenticator }) =>
           .returningAll()
           .executeTakeFirstOrThrow();
         if (request.rateLimit) await openRateWindow(trx, user.id);
-        const { tokenPrefix } = await insertCredential(trx, revoke, user.id, secret);
-        await audit(trx, caller, { action: "machine_user.create", resource: user });
+        const credential = await insertCredential(trx, revoke, user.id, secret, { createdBy: caller?.id });
+        await audit(trx, caller, { action: "machine_user.create", resource: user, credential });
         return {
-          machineUser: toMachineUser({ ...row, tokenPrefix, lastUsedAt: null }),
+          machineUser: toMachineUser({ ...row, tokenPrefix: credential.tokenPrefix, lastUsedAt: null }),
           ...secret.shown,
         };
       });
@@ -71,12 +66,12 @@ export const machineUserService = ({ auth }: { auth: Authenticator }) =>
     },
 
     async findMachineUsers(request, { caller, db }) {
-      const { tenantId, search } = request;
+      const { tenantId, newestFirst } = request;
       requireTenantAccess(caller, tenantId);
       const query = machineUsersOf(db, caller)
         .where(equalsIfGiven("tenantId", tenantId))
-        .$if(search !== "", (all) => all.where(matching(search)));
-      const { rows, nextPageToken } = await fetchPage(query, request);
+        .where(searchFilter(request));
+      const { rows, nextPageToken } = await fetchPage(query, request, newestFirst ? "desc" : "asc");
       return { machineUsers: rows.map(toMachineUser), nextPageToken };
     },
 
@@ -123,9 +118,28 @@ export const machineUserService = ({ auth }: { auth: Authenticator }) =>
         return { machineUser: toMachineUser({ ...before, ...user }) };
       }),
 
+    async getRateLimit({ id }, { caller, db }) {
+      return { state: await rateLimitState(db, toMachineUser(await getMachineUser(db, caller, id))) };
+    },
+
+    resetRateLimit: ({ id }, { caller, db }) =>
+      auth.lease.revoking(db, async (trx, revoke) => {
+        const resource = await lockMachineUser(trx, caller, id);
+        await openRateWindow(trx, id, { restart: true });
+        await audit(trx, caller, { action: "machine_user.reset_rate_limit", resource });
+        // Replicas and proxies remember that the window is spent, and must forget it.
+        revoke(id);
+        return { state: await rateLimitState(trx, toMachineUser(resource)) };
+      }),
+
     deleteMachineUser: ({ id }, { caller, db }) =>
       auth.lease.revoking(db, async (trx, revoke) => {
         const resource = await lockMachineUser(trx, caller, id);
+        await moveToRevoked(trx, caller, sql`u.id = ${id}`);
+        await trx
+          .insertInto("deletedMachineUsers")
+          .values({ id, tenantId: resource.tenantId, username: resource.username })
+          .execute();
         await trx.deleteFrom("machineUsers").where("id", "=", id).execute();
         await audit(trx, caller, { action: "machine_user.delete", resource });
         revoke(id);

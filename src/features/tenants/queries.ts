@@ -1,5 +1,6 @@
 import { v7 as uuid } from "uuid";
 import { type Caller, tenantFilter } from "../../auth/caller.js";
+import { checkScopes } from "../../auth/scopes.js";
 import { notFound } from "../../core/errors.js";
 import { reserveName } from "../../db/names.js";
 import type { Db } from "../../db/tables.js";
@@ -21,8 +22,10 @@ export const lockTenant = (trx: Db, caller: Caller, id: string) =>
 export const holdTenant = (trx: Db, id: string) =>
   trx.selectFrom("tenants").select("id").where("id", "=", id).forKeyShare().executeTakeFirstOrThrow(missing);
 
-export async function insertTenant(trx: Db, caller: Caller, name: string) {
-  const row = { id: uuid(), name };
+export const storedScope = (scope: string) => (scope === "" ? null : checkScopes([scope], "backendScope")[0]);
+
+export async function insertTenant(trx: Db, caller: Caller, name: string, backendScope = "") {
+  const row = { id: uuid(), name, backendScope: storedScope(backendScope) };
   await reserveName(trx, "tenants", row);
   const tenant = await trx.insertInto("tenants").values(row).returningAll().executeTakeFirstOrThrow();
   await audit(trx, caller, { action: "tenant.create", resource: { ...tenant, tenantId: tenant.id } });

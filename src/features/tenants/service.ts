@@ -9,12 +9,12 @@ import { reserveName } from "../../db/names.js";
 import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
 import { audit } from "../audit/record.js";
-import { getTenant, insertTenant, isEmpty, lockTenant, tenantsOf } from "./queries.js";
+import { getTenant, insertTenant, isEmpty, lockTenant, storedScope, tenantsOf } from "./queries.js";
 
 export const tenantService = ({ auth: { lease } }: { auth: Authenticator }) =>
   implement(TenantService, {
-    async createTenant({ name }, { caller, db }) {
-      const row = await db.transaction().execute((trx) => insertTenant(trx, caller, name));
+    async createTenant({ name, backendScope }, { caller, db }) {
+      const row = await db.transaction().execute((trx) => insertTenant(trx, caller, name, backendScope));
       return { tenant: fromRow(TenantSchema, row) };
     },
 
@@ -32,17 +32,20 @@ export const tenantService = ({ auth: { lease } }: { auth: Authenticator }) =>
 
     updateTenant: (request, { caller, db }) =>
       lease.revoking(db, async (trx, revoke) => {
-        const { id, name } = request;
-        const tenant = await lockTenant(trx, caller, id);
-        if (name !== undefined) {
-          if (name !== tenant.name) await reserveName(trx, "tenants", { id, name });
-          tenant.name = name;
-          await trx.updateTable("tenants").set({ name }).where("id", "=", id).execute();
-          const resource = { id, tenantId: id, name };
-          await audit(trx, caller, { action: "tenant.update", resource, fields: changedFields(request) });
-          // Proxies may require a tenant by name, and the cache holds the old one.
-          revoke(id);
-        }
+        const { id, name, backendScope } = request;
+        const before = await lockTenant(trx, caller, id);
+        const fields = changedFields(request);
+        if (fields.length === 0) return { tenant: fromRow(TenantSchema, before) };
+        if (name !== undefined && name !== before.name) await reserveName(trx, "tenants", { id, name });
+        const tenant = await trx
+          .updateTable("tenants")
+          .set({ name, backendScope: backendScope === undefined ? undefined : storedScope(backendScope) })
+          .where("id", "=", id)
+          .returningAll()
+          .executeTakeFirstOrThrow();
+        await audit(trx, caller, { action: "tenant.update", resource: { ...tenant, tenantId: id }, fields });
+        // Proxies may require a tenant by name, and the cache holds the old one.
+        if (name !== undefined) revoke(id);
         return { tenant: fromRow(TenantSchema, tenant) };
       }),
 

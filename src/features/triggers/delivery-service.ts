@@ -3,6 +3,7 @@ import { NIL } from "uuid";
 import { DeliveryService, type ListDeliveriesRequest } from "../../../gen/manager/v1/delivery_pb.js";
 import { type Call, implement } from "../../api/handlers.js";
 import { type Caller, requireTenantAccess, tenantFilter } from "../../auth/caller.js";
+import { notFound } from "../../core/errors.js";
 import { during, equalsIfGiven } from "../../db/filters.js";
 import { fetchPage } from "../../db/page.js";
 import { audit } from "../audit/record.js";
@@ -44,8 +45,19 @@ const ownedBy = ({ id, tenantId }: { id: string; tenantId: string }) =>
  */
 const ITS_EXECUTION = sql<ExecutionRow>`lateral (select * from executions where id = d.execution_id offset 0)`;
 
+const IS_PENDING = sql`d.status = 'pending'`;
+const IS_IN_FLIGHT = sql`d.taken_until > now()`;
+const isResendable = (
+  includeCancelled: boolean,
+) => sql`d.status = 'failed' and (${includeCancelled} or not d.cancelled)
+  and exists (select from backends where id = d.backend_id and ${isCallable()} offset 0)`;
+
 export function deliveryService({ onQueued }: { onQueued(): void }) {
-  async function list({ caller, db }: Call, request: Filters & { pageSize: number; pageToken: string }) {
+  async function list(
+    { caller, db }: Call,
+    request: Filters & { pageSize: number; pageToken: string },
+    withPayload = false,
+  ) {
     const executions = ["pending", "failed"].includes(request.status ?? "")
       ? ITS_EXECUTION
       : sql<ExecutionRow>`executions`;
@@ -54,7 +66,7 @@ export function deliveryService({ onQueued }: { onQueued(): void }) {
       .innerJoin(executions.as("e"), (join) => join.onRef("e.id", "=", "d.executionId"))
       .selectAll("d")
       .select(OF_EXECUTION)
-      .$if(caller?.type === "machine_user", (query) => query.select("e.payload"))
+      .$if(withPayload, (query) => query.select("e.payload"))
       .where(matching(caller, request));
     const { rows, nextPageToken } = await fetchPage(
       db.selectFrom(found.as("found")).selectAll(),
@@ -74,35 +86,52 @@ export function deliveryService({ onQueued }: { onQueued(): void }) {
   ) =>
     bulk.transaction().execute(async (trx) => {
       // In the order that db/delivery-locks.ts asks for.
-      const { rows } = await sql<{ tenantId: string; count: number }>`
+      const { rows } = await sql<{ tenantId: string; count: number; inFlight: number }>`
         with chosen as (
           select d.id, e.tenant_id from deliveries d, ${ITS_EXECUTION} as e
           where ${matching(caller, filters)} and ${only} order by d.id for no key update of d
         ), changed as (
-          update deliveries d set ${set} from chosen where d.id = chosen.id returning tenant_id
+          update deliveries d set ${set} from chosen where d.id = chosen.id returning tenant_id, ${IS_IN_FLIGHT} as in_flight
         )
-        select tenant_id, count(*)::int from changed group by tenant_id`.execute(trx);
+        select tenant_id, count(*)::int, count(*) filter (where in_flight)::int as in_flight from changed group by tenant_id`.execute(
+        trx,
+      );
       const id = filters.id || filters.backendId || filters.triggerId || NIL;
       const changes = rows.map(({ tenantId, count }) => ({
         action: `delivery.${action}` as const,
         resource: { id, tenantId, name: count === 1 ? "1 delivery" : `${count} deliveries` },
       }));
       await audit(trx, caller, changes);
-      return rows.reduce((total, { count }) => total + count, 0);
+      const total = (key: "count" | "inFlight") => rows.reduce((sum, row) => sum + row[key], 0);
+      return { count: total("count"), inFlight: total("inFlight") };
     });
 
   return implement(DeliveryService, {
     listDeliveries: (request, call) => list(call, request),
 
-    listOwnDeliveries: (request, call) => list(call, request),
+    listOwnDeliveries: (request, call) => list(call, request, true),
+
+    async getDelivery({ id }, call) {
+      const [delivery] = (await list(call, { id, pageSize: 1, pageToken: "" }, true)).deliveries;
+      if (!delivery) throw notFound("Delivery");
+      return { delivery };
+    },
+
+    async countDeliveries(request, { caller, bulk }) {
+      const count = (only: RawBuilder<unknown>) =>
+        sql`(select count(*)::int from deliveries d, ${ITS_EXECUTION} as e where ${matching(caller, request)} and ${only})`;
+      const { rows } = await sql<{ resendable: number; pending: number; inFlight: number }>`
+        select ${count(isResendable(false))} as resendable, ${count(IS_PENDING)} as pending,
+          ${count(sql`${IS_PENDING} and ${IS_IN_FLIGHT}`)} as in_flight`.execute(bulk);
+      return rows[0] ?? {};
+    },
 
     async retryDeliveries(request, call) {
-      const retried = await change(
+      const { count: retried } = await change(
         call,
         request,
         "retry",
-        sql`d.status = 'failed' and (${request.includeCancelled} or not d.cancelled)
-          and exists (select from backends where id = d.backend_id and ${isCallable()} offset 0)`,
+        isResendable(request.includeCancelled),
         sql`status = 'pending', cancelled = false, next_attempt_at = ${new Date()}`,
       );
       onQueued();
@@ -112,7 +141,8 @@ export function deliveryService({ onQueued }: { onQueued(): void }) {
     async cancelDeliveries(request, call) {
       const end = sql`status = case when ${hasSucceeded} then 'succeeded' else 'failed' end,
         cancelled = not ${hasSucceeded}, next_attempt_at = null`;
-      return { cancelled: await change(call, request, "cancel", sql`d.status = 'pending'`, end) };
+      const { count, inFlight } = await change(call, request, "cancel", IS_PENDING, end);
+      return { cancelled: count, inFlight: inFlight || undefined };
     },
   });
 }

@@ -7,6 +7,7 @@ import { asOperator, type Caller, type Operator } from "../../auth/caller.js";
 import { batched } from "../../core/batch.js";
 import { ApiError } from "../../core/errors.js";
 import type { Db } from "../../db/tables.js";
+import { actorViaOf } from "../audit/record.js";
 import { type ExecutionRow, type Firing, firing } from "./fire.js";
 import { toDelivery, toExecution, withDeliveries } from "./history.js";
 import { payloadText } from "./payload.js";
@@ -35,7 +36,7 @@ export function createFireNow(sharedDb: Db, onQueued: () => void) {
       payload: payload && payloadText(payload),
       idempotencyKey: idempotencyKey || undefined,
       onlyTenantId: operator.tenantId,
-      actor: { id: operator.id, name: operator.name },
+      actor: { id: operator.id, name: operator.name, ...actorViaOf(operator) },
     };
     const row = (await fireInBatch(order)).get(order.id);
     const execution = row ? asFired(row) : await fireAlone(db, caller, order);
@@ -88,9 +89,10 @@ async function recordFirings(
   const actors = JSON.stringify(Object.fromEntries(orders.map(({ id, actor }) => [id, actor])));
   const { rows } = await sql<Fired>`${firing(orders, { areLocked })}, audited as (
       insert into audit_events
-        (id, tenant_id, actor_type, actor_id, actor_name, action, resource_type, resource_id, resource_name, fields)
+        (id, tenant_id, actor_type, actor_id, actor_name, action, resource_type, resource_id, resource_name, fields,
+          actor_via_id, actor_via_name)
       select id, tenant_id, 'personal_access_token', (actor ->> 'id')::uuid, actor ->> 'name',
-        'trigger.fire', 'trigger', trigger_id, trigger_name, '{}'
+        'trigger.fire', 'trigger', trigger_id, trigger_name, '{}', (actor ->> 'actorViaId')::uuid, actor ->> 'actorViaName'
       from e, lateral (select ${actors}::jsonb -> id::text as actor) as given
     )
     select *, (

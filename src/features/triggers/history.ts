@@ -27,7 +27,7 @@ type OfExecution = Pick<ExecutionRow, "triggerId" | "triggerName" | "tenantId" |
 
 /** Built field by field, which is faster than `fromRow`. One reply may hold thousands of deliveries. */
 export const toDelivery = (
-  row: Omit<DeliveryRow, "attemptCount" | "takenUntil">,
+  row: Omit<DeliveryRow, "attemptCount" | "takenUntil"> & { takenUntil?: Date | null },
   of: OfExecution,
   attempts: Attempt[] = [],
 ): Delivery => ({
@@ -45,6 +45,7 @@ export const toDelivery = (
   tenantId: of.tenantId,
   scheduledAt: timestampOf(of.scheduledAt),
   runKey: of.runKey,
+  inFlight: Number(row.takenUntil) > Date.now() || undefined,
 });
 
 export const toExecution = (row: ExecutionRow, deliveries: Delivery[]) =>

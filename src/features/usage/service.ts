@@ -4,12 +4,16 @@ import { type GetUsageRequest, UsageService } from "../../../gen/manager/v1/usag
 import { implement } from "../../api/handlers.js";
 import { requireTenantAccess, tenantFilter } from "../../auth/caller.js";
 import { DAY, HOUR } from "../../core/duration.js";
-import { invalid } from "../../core/errors.js";
+import { invalid, notFound } from "../../core/errors.js";
 import { equalsIfGiven } from "../../db/filters.js";
 import type { Counts, Int8 } from "../../db/tables.js";
-import { getMachineUser } from "../machine-users/queries.js";
+import { listRefusals } from "../refusals/queries.js";
 
 const BUSIEST = 10;
+
+const PAST_AND_PRESENT = sql<{ id: string; tenantId: string; username: string; deleted: boolean }>`(
+  select id, tenant_id, username, false as deleted from machine_users
+  union all select id, tenant_id, username, true from deleted_machine_users)`;
 
 const sums = (["admitted", "limited", "refused"] as const).map((name) =>
   sql<Int8>`sum(${sql.ref(name)})::bigint`.as(name),
@@ -36,7 +40,12 @@ function inPeriod({ since, until }: Pick<GetUsageRequest, "since" | "until">) {
 export const usageService = () =>
   implement(UsageService, {
     async getMachineUserUsage(request, { caller, db }) {
-      const { id } = await getMachineUser(db, caller, request.id);
+      const { id } = await db
+        .selectFrom(PAST_AND_PRESENT.as("u"))
+        .select("id")
+        .where("id", "=", request.id)
+        .where(tenantFilter(caller))
+        .executeTakeFirstOrThrow(() => notFound("Machine user"));
       const hours = db
         .selectFrom("usage")
         .selectAll()
@@ -55,7 +64,7 @@ export const usageService = () =>
         .groupBy("start")
         .orderBy("start")
         .execute();
-      // This reads a row for each caller and hour. Some of the busiest may have been deleted since.
+      // This reads a row for each caller and hour. Some of the busiest may have been deleted with their tenant.
       const top = bulk
         .selectFrom("usage")
         .select(["machineUserId", ...sums, sql`sum(admitted + limited + refused)`.as("total")])
@@ -65,13 +74,21 @@ export const usageService = () =>
         .limit(BUSIEST * 10);
       const busiest = await bulk
         .selectFrom(top.as("top"))
-        .innerJoin("machineUsers as u", "u.id", "top.machineUserId")
+        .innerJoin(PAST_AND_PRESENT.as("u"), (join) => join.onRef("u.id", "=", "top.machineUserId"))
         .selectAll("top")
-        .select(["u.username", "u.tenantId"])
+        .select(["u.username", "u.tenantId", "u.deleted"])
         .orderBy("total", "desc")
         .orderBy("u.id")
         .limit(BUSIEST)
         .execute();
-      return { usage: hours.map(toHour), busiest: busiest.map((row) => ({ ...row, ...countsOf(row) })) };
+      return {
+        usage: hours.map(toHour),
+        busiest: busiest.map((row) => ({ ...row, ...countsOf(row), deleted: row.deleted || undefined })),
+      };
+    },
+
+    listRefusals(request, { caller, db }) {
+      requireTenantAccess(caller, request.tenantId);
+      return listRefusals(db, caller, request);
     },
   });

@@ -3,6 +3,7 @@ import { NIL } from "uuid";
 import { lockAvailable } from "../../../db/delivery-locks.js";
 import type { Db } from "../../../db/tables.js";
 import { isCallable } from "../../backends/queries.js";
+import type { Sendable } from "../../backends/sending/sender.js";
 import type { Target } from "./backend-limiter.js";
 import type { Share } from "./round.js";
 
@@ -10,17 +11,11 @@ import type { Share } from "./round.js";
 // replica may take it again, so an attempt that a crash cut off is repeated.
 
 /** A delivery, with its backend's columns if that can be called. */
-export interface Taken {
-  id: string;
+export interface Taken extends Omit<Sendable, "tenantId" | "body"> {
   executionId: string;
   backendId: string;
   attemptCount: number;
   nextAttemptAt: Date;
-  callbackUrl: string | null;
-  callbackToken: string | null;
-  secret: string | null;
-  previousSecret: string | null;
-  previousSecretEndsAt: Date | null;
 }
 
 /** A replica of schema 2 has a queue of its own. The delay of 5 s gives it the first turn at its deliveries. */

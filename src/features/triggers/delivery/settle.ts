@@ -2,8 +2,8 @@ import { sql } from "kysely";
 import { lockAvailable } from "../../../db/delivery-locks.js";
 import type { Db } from "../../../db/tables.js";
 import { markGone } from "../../backends/queries.js";
+import type { Outcome } from "../../backends/sending/sender.js";
 import type { Callback } from "./callbacks.js";
-import type { Outcome } from "./sender.js";
 
 /** An attempt, and what becomes of its delivery. */
 export interface Settlement {

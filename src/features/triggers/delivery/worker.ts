@@ -6,6 +6,7 @@ import { fromNow } from "../../../core/duration.js";
 import { type Loop, repeat } from "../../../core/repeat.js";
 import type { Store } from "../../../db/store.js";
 import type { Db } from "../../../db/tables.js";
+import type { Sender } from "../../backends/sending/sender.js";
 import { createBackendLimiter } from "./backend-limiter.js";
 import { type Callback, withBodies } from "./callbacks.js";
 import { logResult } from "./log-result.js";
@@ -13,7 +14,6 @@ import { createPace, GATHER_MS } from "./pace.js";
 import { findDueBackends, giveAllBack, giveBack, type Taken, take, withQueue } from "./queue.js";
 import { retryDelay } from "./retry.js";
 import { planTake, type Round, startRound, TAKE_SIZE } from "./round.js";
-import type { Sender } from "./sender.js";
 import { type Settlement, settle } from "./settle.js";
 
 /**

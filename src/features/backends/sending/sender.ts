@@ -3,9 +3,8 @@ import { LRUCache } from "lru-cache";
 import { messageOf } from "../../../core/errors.js";
 import { toStorable } from "../../../core/text.js";
 import { openToken, type Vault } from "../../../core/vault.js";
-import { type AllowList, checkCallbackUrl } from "../../backends/address-guard.js";
-import { createLookups } from "../../backends/lookups.js";
-import type { Callback } from "./callbacks.js";
+import { type AllowList, checkCallbackUrl } from "../address-guard.js";
+import { createLookups } from "./lookups.js";
 import { createPoster, type Reply } from "./post.js";
 import { KEPT_BYTES } from "./reply-text.js";
 
@@ -14,18 +13,17 @@ export interface Outcome extends Reply {
   durationMs: number;
 }
 
-/** What an attempt needs of a callback. */
-export type Sendable = Pick<
-  Callback,
-  | "id"
-  | "tenantId"
-  | "body"
-  | "callbackUrl"
-  | "callbackToken"
-  | "secret"
-  | "previousSecret"
-  | "previousSecretEndsAt"
->;
+/** A callback, with its backend's columns. `callbackUrl` and `secret` are null if the backend cannot be called. */
+export interface Sendable {
+  id: string;
+  tenantId: string;
+  body: string;
+  callbackUrl: string | null;
+  callbackToken: string | null;
+  secret: string | null;
+  previousSecret: string | null;
+  previousSecretEndsAt: Date | null;
+}
 
 export interface Sender {
   timeoutMs: number;

@@ -1,0 +1,80 @@
+import type { Command } from "commander";
+
+/** Each example is shown in the help of its command, and of the commands above that one. */
+const EXAMPLES = `
+serve --port 8080 --callback-allow 127.0.0.1
+tenant create acme
+tenant list
+tenant get acme
+tenant update acme --backend-scope callbacks
+tenant delete acme --force
+machine-user create billing --scope invoices --rate-limit 100/1m --expires 90d
+machine-user import .htpasswd
+machine-user list --status disabled --newest-first
+machine-user get billing
+machine-user update billing --scope invoices,orders
+machine-user enable billing
+machine-user disable billing
+machine-user delete billing
+machine-user rate-limit billing
+machine-user reset-rate-limit billing
+machine-user rotate billing --grace 1h
+machine-user credentials billing --include-revoked
+machine-user add-credential billing --name ci --expires 7d
+machine-user revoke billing ci
+credential inspect < token.txt
+credential revoke --yes < token.txt
+credential leaked --dry-run < token.txt
+credential list --expires-within 7d
+credential import keys.csv --dry-run
+usage billing --since 7d
+refusals billing --since 1h
+token create deploy-bot --role editor --tenant acme --expires 30d
+token list
+token delete deploy-bot
+token recover
+backend create invoicing https://billing.example.com/hook --machine-user billing
+backend list --machine-user billing
+backend get invoicing
+backend update invoicing --callback-url https://billing.example.com/v2/hook
+backend secret invoicing
+backend rotate-secret invoicing --grace 1h
+backend test invoicing
+backend enable invoicing
+backend disable invoicing
+backend delete invoicing
+trigger create nightly --cron '30 2 * * *' --time-zone Europe/Berlin
+trigger list
+trigger get nightly
+trigger update nightly --payload @payload.json
+trigger enable nightly
+trigger disable nightly
+trigger delete nightly
+trigger preview '30 2 * * *' --time-zone Europe/Berlin
+trigger fire nightly --idempotency-key 2030-01-31
+trigger executions nightly --limit 5
+trigger retry DELIVERY_ID
+delivery list --status failed --since 2d
+delivery get DELIVERY_ID
+delivery retry --backend invoicing --since 2d
+delivery cancel --backend invoicing --until 1d
+listen --port 4000
+audit --resource billing --since 7d
+backup manager.backup
+restore manager.backup --data-dir ./restored
+console --no-open
+whoami
+completion bash
+`
+  .trim()
+  .split("\n");
+
+export function addExamples(command: Command, path = ""): void {
+  const own = EXAMPLES.filter((line) => `${line} `.startsWith(path));
+  const shown = path
+    ? own.slice(0, 4)
+    : own.filter((line) => /^(machine-user create|refusals|console)/.test(line));
+  if (shown.length > 0)
+    command.addHelpText("after", `\nExamples:\n${shown.map((line) => `  manager ${line}`).join("\n")}`);
+  for (const each of command.commands) addExamples(each, `${path}${each.name()} `);
+}

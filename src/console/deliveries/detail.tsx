@@ -1,0 +1,98 @@
+import { useQuery } from "@connectrpc/connect-query";
+import { type CancelDeliveriesResponse, DeliveryService } from "../../../gen/manager/v1/delivery_pb.js";
+import { type Delivery, ExecutionService } from "../../../gen/manager/v1/execution_pb.js";
+import { change } from "../state/api.js";
+import { jsonText } from "../triggers/editor.js";
+import { Action } from "../ui/action.js";
+import { A, Empty, Facts, Loaded, Page, Section } from "../ui/page.js";
+import { plural, Time } from "../ui/values.js";
+import { AttemptResult, DeliveryStatus } from "./attempts.js";
+
+const { getDelivery, cancelDeliveries } = DeliveryService.method;
+
+export const counted = (count: number) => plural(count, "delivery", "deliveries");
+
+export const inFlightText = (count = 0) =>
+  count > 0 ? ` ${counted(count)} had been sent already, and may still arrive.` : "";
+
+export const cancelText = ({ cancelled, inFlight }: CancelDeliveriesResponse) =>
+  `Cancelled further attempts at ${counted(cancelled)}.${inFlightText(inFlight)}`;
+
+export function DeliveryActions({
+  of: { id, status, triggerName, backendName, inFlight },
+}: {
+  of: Delivery;
+}) {
+  const what = `this delivery of ${triggerName} to ${backendName}`;
+  return (
+    <>
+      {status === "pending" && (
+        <Action
+          label="Cancel"
+          title={`Cancel ${what}?`}
+          submit="Cancel delivery"
+          look="danger"
+          run={() => change(cancelDeliveries, { id }).then(cancelText)}
+        >
+          <p>
+            It is not attempted again.
+            {inFlight && " It is being sent right now, and that call cannot be stopped."}
+          </p>
+        </Action>
+      )}
+      <Action
+        label="Resend"
+        title={`Resend ${what}?`}
+        run={() => change(ExecutionService.method.retryDelivery, { id }).then(() => "Resending 1 delivery.")}
+      >
+        {status === "succeeded" && (
+          <p>The backend has accepted it already, and gets it again with the same webhook-id.</p>
+        )}
+      </Action>
+    </>
+  );
+}
+
+export function DeliveryScreen({ id }: { id: string }) {
+  const query = useQuery(getDelivery, { id }, { refetchInterval: 2000 });
+  const delivery = query.data?.delivery;
+  return (
+    <Page
+      title="Delivery"
+      about={<A to="/deliveries">Deliveries</A>}
+      actions={delivery && <DeliveryActions of={delivery} />}
+    >
+      <Loaded query={query}>{() => delivery && <Details of={delivery} />}</Loaded>
+    </Page>
+  );
+}
+
+const Details = ({ of }: { of: Delivery }) => (
+  <>
+    <Facts
+      of={{
+        Status: <DeliveryStatus of={of} />,
+        Trigger: <A to={`/triggers/${of.triggerId}`}>{of.triggerName}</A>,
+        Backend: (
+          <A to="/deliveries" filters={{ backend: of.backendId }}>
+            {of.backendName}
+          </A>
+        ),
+        Due: <Time of={of.scheduledAt} exact />,
+        "Next attempt": <Time of={of.nextAttemptAt} otherwise="None" exact />,
+        "webhook-id": <code>{of.id}</code>,
+      }}
+    />
+    <Section title="Payload">
+      <pre className="reply">{jsonText(of.payload)}</pre>
+    </Section>
+    <Section title="Attempts, newest first">
+      <div className="stack">
+        {of.attempts.length === 0 && <Empty>No attempt has ended yet.</Empty>}
+        {of.attempts.toReversed().map((attempt) => (
+          <AttemptResult key={attempt.number} of={attempt} />
+        ))}
+      </div>
+    </Section>
+  </>
+);

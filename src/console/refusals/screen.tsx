@@ -1,0 +1,80 @@
+import { type Refusal, UsageService } from "../../../gen/manager/v1/usage_pb.js";
+import { useFilter } from "../state/address.js";
+import { useViewer } from "../state/viewer.js";
+import { ChoiceFilter, SinceFilter, useSince } from "../ui/filters.js";
+import { A, Page } from "../ui/page.js";
+import { type Columns, PagedTable } from "../ui/table.js";
+import { Count, Time } from "../ui/values.js";
+
+const CAUSES: Record<string, string> = {
+  missing: "No Authorization header",
+  malformed: "Not a whole token",
+  unknown: "No such credential",
+  revoked: "Revoked credential",
+  expired: "Expired credential",
+  disabled: "Machine user disabled",
+  wrong_username: "Token sent with another username",
+  wrong_password: "Wrong password",
+  throttled: "Too many password attempts",
+  wrong_role: "Wrong kind of token, or too low a role",
+  wrong_tenant: "In another tenant than required",
+  missing_scope: "Lacks a required scope",
+  limited: "Over its rate limit",
+};
+
+export const REFUSAL_COLUMNS: Columns<Refusal> = {
+  Cause: ({ cause, detail }) => (
+    <>
+      {CAUSES[cause] ?? cause}
+      {detail && <small className="quiet">{detail}</small>}
+    </>
+  ),
+  Credential: ({ credentialName }) => credentialName || <span className="quiet">Unknown</span>,
+  Requests: ({ count }) => <Count of={count} />,
+  Last: ({ lastAt, requestId }) => (
+    <>
+      <Time of={lastAt} exact />
+      <small className="quiet">request {requestId}</small>
+    </>
+  ),
+};
+
+export const CALLER_COLUMN: Columns<Refusal> = {
+  Caller: ({ machineUserId, username, tenantId }) =>
+    machineUserId ? (
+      <A to={`/machine-users/${machineUserId}`} filters={{ tenant: tenantId }}>
+        {username}
+      </A>
+    ) : (
+      username || <span className="quiet">Unknown</span>
+    ),
+};
+
+export function Refusals() {
+  const [{ token, tenant }, [tenants], since] = [useViewer(), useFilter("tenants"), useSince()];
+  return (
+    <Page title="Refusals" about="Who was refused and why, by the hour, newest first.">
+      <div className="filters">
+        <SinceFilter />
+        {!token?.tenantId && (
+          <ChoiceFilter
+            name="tenants"
+            label="Callers"
+            options={[
+              ["", "Of this tenant"],
+              ["all", "All, and unknown ones"],
+            ]}
+          />
+        )}
+      </div>
+      <PagedTable
+        method={UsageService.method.listRefusals}
+        request={{ tenantId: tenants ? "" : tenant?.id, since }}
+        isLive
+        rowsOf={(reply) => reply.refusals}
+        empty="Nobody has been refused. A refusal shows here within 10 seconds."
+        columns={{ ...CALLER_COLUMN, ...REFUSAL_COLUMNS }}
+      />
+    </Page>
+  );
+}

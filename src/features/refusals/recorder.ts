@@ -1,0 +1,94 @@
+import { sql } from "kysely";
+import type { Logger } from "pino";
+import type { Identity } from "../../auth/caller.js";
+import type { Refusal } from "../../auth/refusals.js";
+import { HOUR } from "../../core/duration.js";
+import { hasReason } from "../../core/errors.js";
+import { redactTokens } from "../../core/redact.js";
+import { repeat } from "../../core/repeat.js";
+import { toStorable } from "../../core/text.js";
+import type { Db } from "../../db/tables.js";
+
+/** Beyond this many groups waiting to be written, a new caller's refusals are counted for its tenant only. */
+const MAX_GROUPS = 20_000;
+const BATCH = 1000;
+
+interface Group {
+  refusal: Refusal;
+  owner: Identity | undefined;
+  requestId: string;
+  lastAt: number;
+  count: number;
+}
+
+/** Counts refusals in memory, and adds them to the database every few seconds. A flood only raises a count. */
+export interface RefusalRecorder {
+  record(refusal: Refusal, requestId: string): void;
+  stop(): Promise<void>;
+}
+
+export function startRefusalRecorder(db: Db, log: Logger): RefusalRecorder {
+  let groups = new Map<string, Group>();
+  let unwritten: Group[] = [];
+
+  async function writeUnwritten(): Promise<void> {
+    while (unwritten.length > 0) {
+      await write(db, unwritten.slice(0, BATCH)).catch((err) => {
+        if (hasReason(err, "UNAVAILABLE")) throw err;
+        log.error({ err }, "some refusals could not be recorded, and were dropped");
+      });
+      unwritten.splice(0, BATCH);
+    }
+  }
+
+  async function flush(): Promise<void> {
+    // Leftovers go first. In an outage that fails, and the open groups stay open instead of piling up.
+    await writeUnwritten();
+    [unwritten, groups] = [[...groups.values()], new Map()];
+    await writeUnwritten();
+  }
+
+  const loop = repeat({ name: "refusals", pauseMs: 3000, log }, flush);
+
+  return {
+    record(refusal, requestId) {
+      const lastAt = Date.now();
+      const prefix = `${Math.floor(lastAt / HOUR)} ${refusal.cause} `;
+      let { owner } = refusal;
+      if (groups.size >= MAX_GROUPS && !groups.has(prefix + owner?.credentialId)) owner = undefined;
+      const key = prefix + (owner?.credentialId ?? refusal.owner?.tenantId ?? "");
+      groups.set(key, { refusal, owner, requestId, lastAt, count: 1 + (groups.get(key)?.count ?? 0) });
+    },
+
+    async stop() {
+      await loop.stop();
+      await flush().catch((err) => log.warn({ err }, "the last refusals were not recorded"));
+    },
+  };
+}
+
+async function write(db: Db, groups: Group[]): Promise<void> {
+  const rows = groups.map(({ refusal, owner, requestId, lastAt, count }) => ({
+    cause: refusal.cause,
+    credential_id: owner?.credentialId,
+    credential_name: owner?.credentialName ?? "",
+    machine_user_id: owner?.type === "machine_user" ? owner.id : null,
+    tenant_id: refusal.owner?.tenantId,
+    username: (owner?.type === "machine_user" ? owner.username : owner?.name) ?? "",
+    count,
+    hour: new Date(lastAt - (lastAt % HOUR)),
+    last_at: new Date(lastAt),
+    // The detail may quote what a client sent.
+    detail: toStorable(redactTokens(refusal.detail ?? "").slice(0, 500)),
+    request_id: requestId,
+  }));
+  const columns = sql.join(Object.keys(rows[0] ?? {}).map((name) => sql.id(name)));
+  // Rows are written in a fixed order, so that replicas cannot deadlock.
+  await sql`
+    insert into refusals as r (${columns})
+    select ${columns} from json_populate_recordset(null::refusals, ${JSON.stringify(rows)})
+    order by credential_id, cause, hour, tenant_id
+    on conflict (credential_id, cause, hour, tenant_id) do update set count = r.count + excluded.count,
+      last_at = greatest(r.last_at, excluded.last_at), detail = excluded.detail, request_id = excluded.request_id
+  `.execute(db);
+}
