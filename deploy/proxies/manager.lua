@@ -3,8 +3,8 @@ local URL = "http://127.0.0.1:8080/api/forward-auth?tenant=default&scope=orders"
 -- HAProxy's client tries 4 times, so a Manager that stalls costs the caller 8 s.
 local TIMEOUT_MS = 2000
 local KEPT_HEADERS = {
-  "x-tenant-id", "x-machine-user-id", "x-machine-username", "x-request-id", "www-authenticate",
-  "retry-after", "x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset",
+  "x-tenant-id", "x-machine-user-id", "x-machine-username", "x-machine-scopes", "x-machine-metadata",
+  "x-request-id", "www-authenticate", "retry-after", "x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset",
 }
 
 core.register_action("manager", { "http-req" }, function(txn)

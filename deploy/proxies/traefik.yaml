@@ -26,10 +26,16 @@ http:
       forwardAuth:
         address: http://127.0.0.1:8080/api/forward-auth?tenant=default&scope=orders
         authRequestHeaders: [Authorization]
-        authResponseHeaders: [X-Tenant-Id, X-Machine-User-Id, X-Machine-Username]
+        authResponseHeaders:
+          [X-Tenant-Id, X-Machine-User-Id, X-Machine-Username, X-Machine-Scopes, X-Machine-Metadata]
     no-identity:
       headers:
-        customRequestHeaders: { X-Tenant-Id: "", X-Machine-User-Id: "", X-Machine-Username: "" }
+        customRequestHeaders:
+          X-Tenant-Id: ""
+          X-Machine-User-Id: ""
+          X-Machine-Username: ""
+          X-Machine-Scopes: ""
+          X-Machine-Metadata: ""
     no-upgrade:
       headers:
         customRequestHeaders: { Upgrade: "", Connection: "" }

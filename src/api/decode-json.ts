@@ -86,6 +86,10 @@ function decodeValue(field: Field, value: unknown, lenient: boolean): unknown {
     case "json":
       checkJson(name, value);
       return fromJson(ValueSchema, value as JsonValue);
+    case "map":
+      if (isObject(value) && Object.values(value).every((each) => typeof each === "string"))
+        return { ...value };
+      throw invalid(`${name} must be an object whose values are strings`);
     case "mask":
       if (typeof value === "string")
         return create(FieldMaskSchema, { paths: value.split(",").filter(Boolean) });

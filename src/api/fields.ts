@@ -11,7 +11,7 @@ import { type FieldRule, rule } from "../../gen/manager/v1/options_pb.js";
 import { hasReason, invalid, messageOf } from "../core/errors.js";
 
 /** The types that a field, or each item of a list, may have. Every transport handles all of them. */
-export type Kind = "string" | "bool" | "int" | "count" | "timestamp" | "json" | "mask" | "message";
+export type Kind = "string" | "bool" | "int" | "count" | "timestamp" | "json" | "mask" | "map" | "message";
 
 export interface Field {
   desc: DescField;
@@ -53,7 +53,10 @@ const blanks = new Map<DescMessage, Message>();
 export function emptyMessage<Desc extends DescMessage>(schema: Desc): MessageShape<Desc> {
   if (!blanks.has(schema)) blanks.set(schema, { ...create(schema) });
   const message: Record<string, unknown> = { ...blanks.get(schema) };
-  for (const { list, key } of fieldsOf(schema)) if (list) message[key] = [];
+  for (const { list, kind, key } of fieldsOf(schema)) {
+    if (list) message[key] = [];
+    else if (kind === "map") message[key] = {};
+  }
   return message as MessageShape<Desc>;
 }
 
@@ -86,8 +89,10 @@ export function checkSupported(message: DescMessage): void {
 
 function describe(desc: DescField): Field {
   const isOurs = desc.message && !desc.message.typeName.startsWith("google.");
-  const kind = isOurs ? "message" : kinds[desc.message?.typeName ?? desc.scalar ?? ""];
-  if (!kind || desc.fieldKind === "map" || desc.oneof)
+  const valueKind = isOurs ? "message" : kinds[desc.message?.typeName ?? desc.scalar ?? ""];
+  const isTextMap = desc.fieldKind === "map" && desc.mapKey === ScalarType.STRING && valueKind === "string";
+  const kind = isTextMap ? "map" : valueKind;
+  if (!kind || (desc.fieldKind === "map" && !isTextMap) || desc.oneof)
     throw new Error(`The type of ${desc} is not supported`);
   return {
     desc,

@@ -54,7 +54,7 @@ function routeOf(rpc: Rpc): Route {
   const rest = fieldsOf(input).filter((field) => !pathFields.includes(field));
   const bodyFields = rest.filter((field) => body === "*" || body === field);
   const queryFields = rest.filter((field) => !bodyFields.includes(field));
-  const nested = queryFields.find(({ kind }) => kind === "message" || kind === "json");
+  const nested = queryFields.find(({ kind }) => kind === "message" || kind === "json" || kind === "map");
   if (nested) throw new Error(`${nested.desc.name} cannot be a query parameter`);
 
   const responseField = rule.responseBody ? requireField(output, rule.responseBody) : undefined;

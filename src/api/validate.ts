@@ -52,6 +52,7 @@ function check(field: Field, value: unknown): unknown {
   if (kind === "string") return checkText(field, value as string);
   if (kind === "int") checkNumber(field, value as number);
   if (kind === "timestamp") checkTimestamp(name, value as Timestamp);
+  if (kind === "map") checkJson(name, value);
   if (kind === "json") checkJson(name, asJson(name, value as Value));
   if (kind === "message" && desc.message) checkFields(fieldsOf(desc.message), value as Json);
   return value;

@@ -27,6 +27,7 @@ export interface Machine extends Authenticated {
   readonly tenantName: string;
   readonly scopes: string[];
   readonly rateLimit: RateLimit | undefined;
+  readonly metadata: Record<string, string> | undefined;
 }
 
 /** The holder of a personal access token. */

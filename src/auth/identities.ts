@@ -3,16 +3,28 @@ import type { InferResult } from "kysely";
 import { type Selectable, sql } from "kysely";
 import { RateLimitSchema } from "../../gen/manager/v1/machine_user_pb.js";
 import { batched } from "../core/batch.js";
+import { MONTH_SECONDS } from "../core/rate-window.js";
 import { isAnyOf } from "../db/filters.js";
 import type { Db, Tables } from "../db/tables.js";
 import type { Machine, Operator } from "./caller.js";
 import { credentialExpiryMs, expiryMs } from "./status.js";
 import { bareHash, credentialNameOf, ENDED_PREFIX } from "./tokens.js";
 
-export const rateLimitOf = (row: { rateLimitRequests: number | null; rateLimitSeconds: number | null }) =>
-  row.rateLimitRequests === null
-    ? undefined
-    : create(RateLimitSchema, { requests: row.rateLimitRequests, windowSeconds: row.rateLimitSeconds ?? 1 });
+type LimitColumns = Pick<
+  Selectable<Tables["machineUsers"]>,
+  "rateLimitRequests" | "rateLimitSeconds" | "rateLimitMonthly"
+>;
+
+export function rateLimitOf({
+  rateLimitRequests: requests,
+  rateLimitSeconds,
+  rateLimitMonthly,
+}: LimitColumns) {
+  if (requests === null) return undefined;
+  // A replica of schema 6 can change the length without clearing the flag.
+  const calendarMonth = (rateLimitMonthly && rateLimitSeconds === MONTH_SECONDS) || undefined;
+  return create(RateLimitSchema, { requests, windowSeconds: rateLimitSeconds ?? 1, calendarMonth });
+}
 
 /** The stored credentials, as the verifiers see them. Lookups also find credentials that are no longer active. */
 export interface CredentialStore {
@@ -52,7 +64,14 @@ const machineCredentials = (db: Db) =>
       "c.importedAt",
     ])
     .select(["u.id", "u.username", "u.enabled", "u.scopes", "u.expiresAt as userExpiresAt"])
-    .select(["u.rateLimitRequests", "u.rateLimitSeconds", "u.tenantId", "t.name as tenantName"]);
+    .select([
+      "u.rateLimitRequests",
+      "u.rateLimitSeconds",
+      "u.rateLimitMonthly",
+      "u.metadata",
+      "u.tenantId",
+      "t.name as tenantName",
+    ]);
 
 type MachineRow = InferResult<ReturnType<typeof machineCredentials>>[number];
 
@@ -66,6 +85,7 @@ const toMachine = (row: MachineRow): Machine => ({
   scopes: row.scopes,
   enabled: row.enabled,
   rateLimit: rateLimitOf(row),
+  metadata: row.metadata ? JSON.parse(row.metadata) : undefined,
   credentialId: row.credentialId,
   credentialName: credentialNameOf(row),
   revoked: false,
@@ -118,6 +138,8 @@ const NO_ACCESS = {
   lastUsedAt: null,
   rateLimitRequests: null,
   rateLimitSeconds: null,
+  rateLimitMonthly: null,
+  metadata: null,
 };
 
 async function findOperators(db: Db, hashes: string[]): Promise<Map<string, Operator>> {

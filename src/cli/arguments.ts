@@ -5,6 +5,7 @@ import { fromNow, parseDuration } from "../core/duration.js";
 import { invalid } from "../core/errors.js";
 import { parseJsonText } from "../core/json-text.js";
 import { checkJson } from "../core/json-value.js";
+import { parseLimit } from "../core/rate-window.js";
 import { formatTime, parseTime } from "../core/timestamp.js";
 import { flagOf, type SettingName } from "../server/read-settings.js";
 import { definitions } from "../server/settings.js";
@@ -69,21 +70,31 @@ export interface Limit {
 
 export const RATE_LIMIT = [
   "--rate-limit <limit>",
-  "requests in each window, such as 100/1m or 5000/1d, or none",
+  "requests in each window, such as 100/1m or 5000/month, or none",
 ] as const;
 
 export function rateLimitOf(text: string | undefined) {
   if (text === undefined || text === "none") return undefined;
-  const [, requests, window = ""] = /^([1-9]\d{0,9})\/(\w+)$/.exec(text) ?? [];
-  const seconds = (parseDuration(window) ?? parseDuration(`1${window}`) ?? 0) / 1000;
-  if (Number(requests) < 2 ** 31 && seconds > 0 && (seconds | 0) === seconds)
-    return { requests: Number(requests), windowSeconds: seconds };
-  throw invalid("--rate-limit must look like 100/1m, with a window of whole seconds, or be none");
+  const limit = parseLimit(text);
+  if (limit) return limit;
+  throw invalid(
+    "--rate-limit must look like 100/1m or 1000/month, with a window of whole seconds, or be none",
+  );
 }
 
 /** For an option that may be given more than once. An empty value gives an empty list. */
 export const collect = (value: string, earlier: string[] = []) =>
   value === "" ? earlier : [...earlier, value];
+
+export const METADATA = [
+  "--metadata <key=value>",
+  'a fact that its identity carries; repeat for more, in place of the present ones; "" for none',
+  (text: string, earlier: Record<string, string> = {}) => {
+    const [, key, value = ""] = /^([^=]+)=(.*)$/s.exec(text) ?? [];
+    if (text !== "" && !key) throw invalid("--metadata must look like plan=pro");
+    return key ? { ...earlier, [key]: value } : earlier;
+  },
+] as const;
 
 /** No scope holds a comma. */
 export const collectScopes = (value: string, earlier: string[] = []) => [

@@ -2,7 +2,7 @@ import type { DescMessage } from "@bufbuild/protobuf";
 import { type RateLimit, RateLimitSchema } from "../../gen/manager/v1/machine_user_pb.js";
 import type { Json } from "../api/decode-json.js";
 import { encodeJson } from "../api/encode-json.js";
-import { formatLimit } from "../core/duration.js";
+import { formatLimit } from "../core/rate-window.js";
 import { layOutRecord, layOutTable } from "./table.js";
 
 /** Spells out control and direction characters, so that users' text cannot drive the terminal. Valid in JSON too. */

@@ -1,4 +1,4 @@
-import { type Client, ConnectError, createClient, type Interceptor } from "@connectrpc/connect";
+import { type Client, createClient, type Interceptor } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-node";
 import { AccessTokenService } from "../../gen/manager/v1/access_token_pb.js";
 import { AuditService } from "../../gen/manager/v1/audit_pb.js";
@@ -6,9 +6,9 @@ import { AuthService } from "../../gen/manager/v1/auth_pb.js";
 import { BackendService } from "../../gen/manager/v1/backend_pb.js";
 import { CredentialService } from "../../gen/manager/v1/credential_pb.js";
 import { DeliveryService } from "../../gen/manager/v1/delivery_pb.js";
-import { ErrorDetailSchema, ErrorReason } from "../../gen/manager/v1/errors_pb.js";
 import { ExecutionService } from "../../gen/manager/v1/execution_pb.js";
 import { MachineUserService } from "../../gen/manager/v1/machine_user_pb.js";
+import { SystemService } from "../../gen/manager/v1/system_pb.js";
 import { TenantService } from "../../gen/manager/v1/tenant_pb.js";
 import { TriggerService } from "../../gen/manager/v1/trigger_pb.js";
 import { UsageService } from "../../gen/manager/v1/usage_pb.js";
@@ -34,6 +34,7 @@ export interface ManagerClient {
   deliveries: Client<typeof DeliveryService>;
   usage: Client<typeof UsageService>;
   audit: Client<typeof AuditService>;
+  system: Client<typeof SystemService>;
 }
 
 /**
@@ -74,6 +75,7 @@ export function createManagerClient(options: ClientOptions): ManagerClient {
     deliveries: createClient(DeliveryService, transport),
     usage: createClient(UsageService, transport),
     audit: createClient(AuditService, transport),
+    system: createClient(SystemService, transport),
   };
 }
 
@@ -91,16 +93,4 @@ function bearer(token: string): Interceptor {
  */
 export async function flushUsage(client: ManagerClient): Promise<void> {
   await checkerOf(client).cache?.flushUsage();
-}
-
-/**
- * Why Manager refused a call. Undefined if the error is not Manager's answer, as when it cannot be reached.
- * @example
- * await manager.tenants.createTenant({ name: "acme" }).catch((error) => {
- *   if (reasonOf(error) !== "ALREADY_EXISTS") throw error;
- * });
- */
-export function reasonOf(error: unknown): keyof typeof ErrorReason | undefined {
-  const [detail] = ConnectError.from(error).findDetails(ErrorDetailSchema);
-  return detail && (ErrorReason[detail.reason] as keyof typeof ErrorReason);
 }

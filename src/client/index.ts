@@ -1,9 +1,6 @@
-export { createManagerClient, flushUsage, type ManagerClient, reasonOf } from "./client.js";
+export { authenticate, authenticateRequest } from "./authenticate.js";
+export { createManagerClient, flushUsage, type ManagerClient } from "./client.js";
 export { requireMachineUser } from "./middleware.js";
 export type { ClientOptions, GuardOptions, Requirements } from "./options.js";
-export {
-  authenticate,
-  type HttpRefusal as Refusal,
-  type MachineIdentity as Identity,
-  type Verdict,
-} from "./verdict.js";
+export { reasonOf } from "./reason.js";
+export type { HttpRefusal as Refusal, MachineIdentity as Identity, Verdict } from "./verdict.js";

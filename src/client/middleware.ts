@@ -1,10 +1,10 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
-import { isRepeated } from "../core/headers.js";
+import { verdictOnRequest } from "./authenticate.js";
 import { checkerOf } from "./checker.js";
 import type { ManagerClient } from "./client.js";
 import { type GuardOptions, guardOptionsError } from "./options.js";
 import { setIdentityHeaders } from "./request-headers.js";
-import { askManager, type HttpRefusal, localVerdict, type MachineIdentity, refuse } from "./verdict.js";
+import type { HttpRefusal, MachineIdentity } from "./verdict.js";
 
 declare module "http" {
   interface IncomingMessage {
@@ -12,11 +12,6 @@ declare module "http" {
     identity?: MachineIdentity;
   }
 }
-
-/** Marks a request that a guard has admitted, so that a second guard spends no second permit. */
-const ADMITTED = Symbol("admitted");
-
-type Marked = { [ADMITTED]?: { manager: unknown; authorization: string } };
 
 /**
  * Middleware for Express or node:http. It answers a refusal itself. Otherwise it sets `request.identity` and the
@@ -31,29 +26,18 @@ export function requireMachineUser(client: ManagerClient, options: GuardOptions 
     ? guardOptionsError(options)
     : "The first argument must be a client from createManagerClient";
   if (error) throw new TypeError(`requireMachineUser: ${error}`);
-  const keyHeader = options.header?.toLowerCase();
 
   return async (request: IncomingMessage, response: ServerResponse, next: () => void): Promise<void> => {
     const checker = checkerOf(client);
     try {
-      const { manager } = checker;
-      const name = keyHeader && request.headers.authorization === undefined ? keyHeader : "authorization";
-      const value = request.headers[name] ?? "";
-      const authorization = value && name !== "authorization" ? `Bearer ${value}` : (value as string);
-      const earlier = (request as Marked)[ADMITTED];
-      const alreadyCounted = earlier?.authorization === authorization && earlier.manager === manager;
-      const check = { authorization, requirements: options, alreadyCounted };
-      const { identity, refusal, headers } = isRepeated(request.rawHeaders ?? [], name)
-        ? refuse("INVALID_CREDENTIALS")
-        : (localVerdict(checker, check) ?? (await askManager(checker, check)));
-
+      const verdict = verdictOnRequest(checker, request, options);
+      const { identity, refusal, headers } = verdict instanceof Promise ? await verdict : verdict;
       // Something else, such as a time-out, may have answered while Manager was being asked.
       if (response.headersSent) return;
       if (refusal) return sendRefusal(response, refusal);
       setIdentityHeaders(request, identity);
       for (const header in headers) response.setHeader(header, headers[header] as string);
       request.identity = identity;
-      (request as Marked)[ADMITTED] = { manager, authorization };
       next();
     } catch (thrown) {
       checker.reportError(thrown);
@@ -62,9 +46,14 @@ export function requireMachineUser(client: ManagerClient, options: GuardOptions 
   };
 }
 
-function sendRefusal(response: ServerResponse, { headers, ...body }: HttpRefusal): void {
-  response.writeHead(body.status, { ...headers, "content-type": "application/json" });
-  response.end(JSON.stringify(body));
+function sendRefusal(response: ServerResponse, { status, code, error, headers }: HttpRefusal): void {
+  const body = JSON.stringify({ status, code, error });
+  response.writeHead(status, {
+    ...headers,
+    "content-type": "application/json",
+    "content-length": Buffer.byteLength(body),
+  });
+  response.end(body);
 }
 
 /** Ends a response after a fault in the guard or in `next`, so that its caller does not wait for ever. */

@@ -3,7 +3,7 @@ import { identityHeaders } from "../core/headers.js";
 import type { MachineIdentity } from "./verdict.js";
 
 /** PHP and other CGI-style upstreams read X_Tenant_Id and X.Tenant.Id as X-Tenant-Id, so any separator counts. */
-const IDENTITY_HEADER = /^x.(tenant.id|machine.user.id|machine.username)$/i;
+const IDENTITY_HEADER = /^x.(tenant.id|machine.user.id|machine.(username|scopes|metadata))$/i;
 
 /**
  * Readies an admitted request to be passed upstream. It gets the true identity headers, and loses whatever its

@@ -15,12 +15,25 @@ import { withRetries } from "./retry.js";
 
 export type GetHeader = (name: string) => string | null | undefined;
 
-/** How the middleware calls Manager. It fails with a ConnectError, as any other does. */
+/** How the middleware calls Manager. It fails with a `Refused` or a ConnectError. */
 export type UnaryCall = <Input extends DescMessage, Output extends DescMessage>(
   method: DescMethodUnary<Input, Output>,
   request: MessageInitShape<Input>,
   options?: { authorization?: string; timeoutMs?: number },
 ) => Promise<{ message: MessageShape<Output>; header: GetHeader }>;
+
+const REFUSAL_REASONS = ["MISSING_CREDENTIALS", "INVALID_CREDENTIALS", "FORBIDDEN", "RATE_LIMITED"] as const;
+
+/** Manager's refusal of a caller. It is no Error, since building one would cost more than the rest of the call. */
+export class Refused {
+  readonly reason: (typeof REFUSAL_REASONS)[number];
+  readonly header: GetHeader;
+
+  constructor(reason: Refused["reason"], header: GetHeader) {
+    this.reason = reason;
+    this.header = header;
+  }
+}
 
 /** For a client with an agent of its own, which only node:http can use. */
 export const callOverTransport =
@@ -76,12 +89,13 @@ export function callOverUndici(
       retries,
       deadline,
     });
+    if (reply.refusal) throw reply.refusal;
     return { message: fromBinary(method.output, reply.body), header: reply.header };
   };
 }
 
 const post = (pool: Pool, path: string, headers: string[], body: Uint8Array, deadline: number) =>
-  new Promise<{ body: Buffer; header: GetHeader }>((resolve, reject) => {
+  new Promise<{ body: Buffer; header: GetHeader; refusal?: Refused }>((resolve, reject) => {
     const chunks: Buffer[] = [];
     let status = 0;
     let received: Record<string, string | string[] | undefined>;
@@ -111,7 +125,9 @@ const post = (pool: Pool, path: string, headers: string[], body: Uint8Array, dea
         onResponseEnd() {
           clearTimeout(timer);
           const reply = { body: Buffer.concat(chunks), header: (name: string) => received[name]?.toString() };
-          if (status === 200 && received["content-type"] === "application/proto") resolve(reply);
+          const reason = REFUSAL_REASONS.find((each) => each === received["error-reason"]);
+          if (reason) resolve({ ...reply, refusal: new Refused(reason, reply.header) });
+          else if (status === 200 && received["content-type"] === "application/proto") resolve(reply);
           else reject(errorOf(status, received, reply.body));
         },
         onResponseError(_controller, error) {

@@ -11,14 +11,26 @@ process.on("beforeExit", () => {
   for (const flush of pendingFlushes) flush();
 });
 
-/** Counts what the cache admits, and tells Manager every few seconds. */
+/** The requests that were admitted, and those that were over the rate limit. */
+interface Counts {
+  count: number;
+  limited: number;
+}
+
+/** Counts what the cache decides, and tells Manager every few seconds. */
 export function createUsageReports(call: UnaryCall) {
-  let counts = new Map<string, number>();
+  let counts = new Map<string, Counts>();
   let timer: NodeJS.Timeout | undefined;
   let sending = Promise.resolve();
 
+  function countsOf(receipt: string): Counts {
+    const found = counts.get(receipt) ?? { count: 0, limited: 0 };
+    counts.set(receipt, found);
+    return found;
+  }
+
   async function send(): Promise<void> {
-    const uses = [...counts].map(([receipt, count]) => ({ receipt, count }));
+    const uses = [...counts].map(([receipt, each]) => ({ receipt, ...each }));
     counts = new Map();
     while (uses.length > 0) {
       const some = uses.splice(0, USES_PER_CALL);
@@ -27,7 +39,10 @@ export function createUsageReports(call: UnaryCall) {
       } catch (error) {
         // Only Unavailable says that Manager did not count these. Whatever is unsent waits for the next report.
         if (ConnectError.from(error).code === Code.Unavailable) uses.push(...some);
-        for (const { receipt, count } of uses) counts.set(receipt, count + (counts.get(receipt) ?? 0));
+        for (const { receipt, count, limited } of uses) {
+          countsOf(receipt).count += count;
+          countsOf(receipt).limited += limited;
+        }
         return;
       }
     }
@@ -43,8 +58,8 @@ export function createUsageReports(call: UnaryCall) {
 
   return {
     flush,
-    note(receipt: string): void {
-      counts.set(receipt, (counts.get(receipt) ?? 0) + 1);
+    note(receipt: string, outcome: keyof Counts): void {
+      countsOf(receipt)[outcome]++;
       if (timer) return;
       timer = setTimeout(flush, REPORT_EVERY_MS).unref();
       pendingFlushes.add(flush);

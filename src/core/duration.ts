@@ -20,6 +20,3 @@ export function formatDuration(ms: number): string {
   const [unit, size] = Object.entries(units).findLast(([, each]) => ms % each === 0) ?? ["ms", 1];
   return `${ms / size}${unit}`;
 }
-
-export const formatLimit = ({ requests, windowSeconds }: { requests: number; windowSeconds: number }) =>
-  `${requests}/${formatDuration(windowSeconds * SECOND)}`;

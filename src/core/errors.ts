@@ -1,5 +1,6 @@
 import { Code } from "@connectrpc/connect";
 import type { ErrorReason } from "../../gen/manager/v1/errors_pb.js";
+import { retryAfter } from "./headers.js";
 
 export type Reason = Exclude<keyof typeof ErrorReason, "UNSPECIFIED">;
 
@@ -36,7 +37,11 @@ export class ApiError extends Error {
     message: string,
     options?: ErrorOptions & { headers?: Record<string, string>; rpcCode?: Code },
   ) {
+    // A refusal is an answer and not a fault, so it needs no stack trace. Making one would double its cost.
+    const { stackTraceLimit } = Error;
+    if (reasons[reason].status < 500) Error.stackTraceLimit = 0;
     super(message, options);
+    Error.stackTraceLimit = stackTraceLimit;
     this.reason = reason;
     this.headers = options?.headers ?? {};
     this.rpcCode = options?.rpcCode ?? reasons[reason].code;
@@ -66,7 +71,7 @@ export const methodNotAllowed = (allowed: string[]) =>
 
 export const rateLimited = (message: string, waitMs: number, headers?: Record<string, string>) =>
   new ApiError("RATE_LIMITED", message, {
-    headers: { ...headers, "retry-after": String(Math.max(1, Math.ceil(waitMs / 1000))) },
+    headers: { ...headers, "retry-after": retryAfter(waitMs) },
   });
 
 export const deadlineExceeded = () => new ApiError("DEADLINE_EXCEEDED", "The call's deadline has passed");

@@ -1,8 +1,20 @@
+import { isEmpty } from "./is-empty.js";
+
 /** What tells an upstream who is calling. The username is percent-encoded where it is not plain ASCII. */
-export const identityHeaders = (identity: { tenantId: string; machineUserId: string; username: string }) => ({
+export const identityHeaders = (identity: {
+  tenantId: string;
+  machineUserId: string;
+  username: string;
+  scopes: string[];
+  metadata?: Record<string, string>;
+}) => ({
   "x-tenant-id": identity.tenantId,
   "x-machine-user-id": identity.machineUserId,
   "x-machine-username": identity.username.replace(/[^ -~]|%/gu, encodeURIComponent),
+  "x-machine-scopes": identity.scopes.join(" "),
+  "x-machine-metadata": isEmpty(identity.metadata)
+    ? "%7B%7D"
+    : encodeURIComponent(JSON.stringify(identity.metadata)),
 });
 
 /**
@@ -20,3 +32,11 @@ export function isRepeated(rawHeaders: readonly string[], name: string): boolean
 
 /** Basic comes first, since Java's HttpClient reads no further. */
 export const MACHINE_CHALLENGE = 'Basic realm="manager", charset="UTF-8", Bearer realm="manager"';
+
+export const limitHeaders = (limit: number, remaining: number, reset: number): Record<string, string> => ({
+  "x-ratelimit-limit": String(limit),
+  "x-ratelimit-remaining": String(remaining),
+  "x-ratelimit-reset": String(reset),
+});
+
+export const retryAfter = (waitMs: number) => String(Math.max(1, Math.ceil(waitMs / 1000)));

@@ -1,10 +1,44 @@
-import { SECOND } from "./duration.js";
+import { formatDuration, parseDuration, SECOND } from "./duration.js";
 
-/** The fixed window of a rate limit that contains a time. All three are in milliseconds since 1970. */
+/** The length that a monthly limit shows. Releases that know no calendar months apply it as that. */
+export const MONTH_SECONDS = 31 * 86_400;
+
+export interface Limit {
+  requests: number;
+  windowSeconds: number;
+  calendarMonth?: boolean;
+}
+
+/** The fixed window of a rate limit that contains a time. All three times are in milliseconds since 1970. */
 export function windowAt(
-  { windowSeconds }: { windowSeconds: number },
+  { windowSeconds, calendarMonth }: Limit,
   time: number,
 ): { start: number; end: number } {
+  if (calendarMonth) {
+    const [year, month] = [new Date(time).getUTCFullYear(), new Date(time).getUTCMonth()];
+    return { start: Date.UTC(year, month), end: Date.UTC(year, month + 1) };
+  }
   const start = time - (time % (windowSeconds * SECOND));
   return { start, end: start + windowSeconds * SECOND };
 }
+
+export const formatLimit = ({ requests, windowSeconds, calendarMonth }: Limit) =>
+  `${requests}/${calendarMonth ? "month" : formatDuration(windowSeconds * SECOND)}`;
+
+/** Reads "100/1m" or "1000/month". Undefined if it is malformed. */
+export function parseLimit(text: string): Limit | undefined {
+  const [, count, window = ""] = /^([1-9]\d{0,9})\/(\w+)$/.exec(text) ?? [];
+  const requests = Number(count);
+  if (!(requests < 2 ** 31)) return undefined;
+  // An older server would ignore `calendarMonth`. With no length, it refuses the limit instead.
+  if (window === "month") return { requests, windowSeconds: 0, calendarMonth: true };
+  const windowSeconds = (parseDuration(window) ?? parseDuration(`1${window}`) ?? 0) / SECOND;
+  return windowSeconds > 0 && (windowSeconds | 0) === windowSeconds ? { requests, windowSeconds } : undefined;
+}
+
+/**
+ * How many permits a replica or proxy takes ahead. They are wasted if the caller goes elsewhere, so this is kept to 2%
+ * of what the taker has spent in the window. A high limit may start faster, with up to 1/4,000 of the limit.
+ */
+export const sparePermits = (spent: number, limit: number) =>
+  Math.floor(Math.min(spent, Math.max(spent / 50, limit / 4000)));

@@ -11,6 +11,7 @@ import { limitsAndUsage } from "./migrations/005-limits-and-usage.js";
 import { recovery } from "./migrations/006-recovery.js";
 import { replication } from "./migrations/007-replication.js";
 import { incidents } from "./migrations/008-incidents.js";
+import { metadata } from "./migrations/009-metadata.js";
 import { sqlState } from "./store.js";
 import type { Db } from "./tables.js";
 
@@ -24,6 +25,7 @@ const migrations = [
   recovery,
   replication,
   incidents,
+  metadata,
 ];
 
 export const SCHEMA_VERSION = migrations.length;

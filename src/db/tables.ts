@@ -70,6 +70,9 @@ export interface Tables {
     expiresAt: Date | null;
     rateLimitRequests: number | null;
     rateLimitSeconds: number | null;
+    rateLimitMonthly: boolean | null;
+    /** As JSON. */
+    metadata: string | null;
   };
   rateWindows: { machineUserId: string; used: Generated<Int8>; takenAt: Generated<Date> };
   usage: Counts<Int8> & { machineUserId: string; tenantId: string; start: Date };
@@ -176,6 +179,7 @@ export interface Tables {
     source: "schedule" | "manual";
     scheduledAt: Date;
     idempotencyKey: string | null;
+    traceparent: string | null;
   };
   deliveries: {
     id: string;

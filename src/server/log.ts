@@ -1,5 +1,6 @@
 import { type Logger, pino } from "pino";
 import { messageOf } from "../core/errors.js";
+import { currentTraceId } from "../core/tracing.js";
 import type { Finished } from "../transport/call.js";
 
 /** JSON lines on standard error. */
@@ -25,6 +26,7 @@ function describeError(error: unknown): unknown {
 /** What every call's line has: nothing that the client wrote but its request id. */
 export const lineOf = ({ requestId, rpc, protocol, error, ms }: Partial<Finished>) => ({
   requestId,
+  traceId: currentTraceId(),
   rpc: rpc?.name,
   protocol,
   outcome: error?.reason ?? (rpc && "OK"),

@@ -11,7 +11,7 @@ import { createCallHistogram } from "./call-histogram.js";
 export interface Metrics {
   registry: Registry;
   observeCall(call: Finished): void;
-  observeRefusal(cause: Cause): void;
+  observeRefusal(cause: Cause, count?: number): void;
   observeAttempt(result: string, lagMs: number): void;
 }
 
@@ -106,7 +106,7 @@ export function createMetrics(
     observeCall({ rpc, error, ms }: Finished): void {
       calls.observe(rpc.name, error?.reason ?? "OK", ms / 1000);
     },
-    observeRefusal: (cause: Cause) => refusals.inc({ cause }),
+    observeRefusal: (cause, count = 1) => refusals.inc({ cause }, count),
     observeAttempt(result: string, lagMs: number): void {
       attempts.inc({ result });
       lag.observe(lagMs / 1000);

@@ -1,4 +1,5 @@
 import type { Logger } from "pino";
+import type { ReceiptSubject } from "../auth/receipts.js";
 import type { RefusalRecorder } from "../features/refusals/recorder.js";
 import type { UsageMeter } from "../features/usage/meter.js";
 import type { Finished, Observer } from "../transport/call.js";
@@ -12,7 +13,7 @@ export function createObserver(
   usage: UsageMeter,
   refusals: RefusalRecorder,
   log: Logger,
-): Observer {
+): Observer & { limitedByProxy(owner: ReceiptSubject, count: number): void } {
   const logRefusal = createRefusalLog(log);
 
   function meter({ caller, refusal, error }: Finished): void {
@@ -29,6 +30,12 @@ export function createObserver(
 
   return {
     refused,
+    limitedByProxy(owner, count) {
+      usage.count(owner, "limited", count);
+      metrics.observeRefusal("limited", count);
+      // A receipt holds only ids. The recorder looks up the names.
+      refusals.record({ cause: "limited", owner: { ...owner, type: "machine_user" } }, "", count);
+    },
     finished(call) {
       const { rpc, refusal } = call;
       metrics.observeCall(call);

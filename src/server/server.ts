@@ -14,6 +14,7 @@ import { authService } from "../features/checks/service.js";
 import { credentialService } from "../features/machine-users/credential-service.js";
 import { machineUserService } from "../features/machine-users/service.js";
 import { startRefusalRecorder } from "../features/refusals/recorder.js";
+import { systemService } from "../features/system/service.js";
 import { tenantService } from "../features/tenants/service.js";
 import { startWorker } from "../features/triggers/delivery/worker.js";
 import { deliveryService } from "../features/triggers/delivery-service.js";
@@ -24,6 +25,7 @@ import { startUsageMeter } from "../features/usage/meter.js";
 import { usageService } from "../features/usage/service.js";
 import { createCallPath } from "../transport/call.js";
 import { createRouter } from "../transport/router.js";
+import { traceCalls } from "../transport/trace-calls.js";
 import { writeDataFile } from "./data-dir.js";
 import { startHousekeeping } from "./housekeeping.js";
 import { listenAsSet } from "./listen.js";
@@ -45,6 +47,7 @@ const services = [
   deliveryService,
   usageService,
   auditService,
+  systemService,
 ];
 
 /**
@@ -155,9 +158,20 @@ async function wire(options: ServerOptions, defer: Defer) {
         () => false,
       ),
   };
-  const calls = createCallPath(auth, store, createObserver(metrics, usage, refusals, log));
+  const observer = createObserver(metrics, usage, refusals, log);
+  const calls = traceCalls(createCallPath(auth, store, observer));
   const implementations = services.map((service) =>
-    service({ store, auth, usage, limiter, vault, allow, sender, onQueued }),
+    service({
+      store,
+      auth,
+      usage,
+      limiter,
+      vault,
+      allow,
+      sender,
+      onQueued,
+      onLimitedByProxy: observer.limitedByProxy,
+    }),
   );
   const router = createRouter({
     implementations,

@@ -26,6 +26,11 @@ const table = {
   ValidateMachineUser: [anyone, (w) => ({ username: w.user.username, token: w.user.token })],
   CheckMachineAuth: [machines, () => ({})],
   GetIdentity: [machines, () => ({})],
+  TakePermits: [
+    [_401, "FAILED_PRECONDITION", "FAILED_PRECONDITION", _403, _403, _403, _403, _403],
+    () => ({}),
+  ],
+  GetServerInfo: [operators, () => ({})],
   RenewLease: [anyone, () => ({})],
   ReportUses: [anyone, () => ({})],
   CreateTenant: [rootOnly, () => ({ name: unique("t") })],

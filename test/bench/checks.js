@@ -4,7 +4,8 @@ import { create, toBinary } from "@bufbuild/protobuf";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { ValidateMachineUserRequestSchema as Validate } from "../../dist/gen/manager/v1/auth_pb.js";
 import { restClient } from "../support/api.js";
-import { cycle, drive, driveHttp2, GRPC, httpRequest, loadOn } from "./load.js";
+import { h2loadOn, wrkOn } from "./generators.js";
+import { drive, GRPC, httpRequest, loadOn } from "./load.js";
 import { compare, report } from "./report.js";
 import { inParallel, installPeers, PASSWORD, seed, VALID, validateRequest } from "./setup.js";
 
@@ -21,17 +22,27 @@ export async function warmServer(stage, options) {
 }
 
 export async function checks(stage) {
-  const { server, tokens, validations, validate } = await warmServer(stage);
+  const { server, tokens, validations } = await warmServer(stage);
   const { url } = server;
   const bare = await stage.rival("bare");
   const withBearer = (line, more = "") =>
     tokens.map((token) => httpRequest(line, `${more}Authorization: Bearer ${token}`));
-  const barePost = loadOn(bare, validations, VALID);
-  const bareGet = loadOn(bare, withBearer("GET /api/machine/check"), VALID);
+  const barePost = await wrkOn(stage, bare, validations, VALID);
+  const bareGet = await wrkOn(stage, bare, withBearer("GET /api/machine/check"), VALID);
 
-  await compare("REST validate / bare", validate, barePost, 0.7);
-  await compare("REST check / bare", loadOn(url, withBearer("GET /api/machine/check"), OK), bareGet, 0.7);
-  await compare("forward-auth / bare", loadOn(url, withBearer("GET /api/forward-auth"), OK), bareGet, 0.7);
+  await compare("REST validate / bare", await wrkOn(stage, url, validations, VALID), barePost, 0.7);
+  await compare(
+    "REST check / bare",
+    await wrkOn(stage, url, withBearer("GET /api/machine/check"), OK),
+    bareGet,
+    0.7,
+  );
+  await compare(
+    "forward-auth / bare",
+    await wrkOn(stage, url, withBearer("GET /api/forward-auth"), OK),
+    bareGet,
+    0.7,
+  );
 
   const messages = messagesOf(tokens);
   const connect =
@@ -42,11 +53,11 @@ export async function checks(stage) {
   const connectChecks = withBearer(`POST ${SERVICE}/CheckMachineAuth`, `${connect}\r\nContent-Length: 0\r\n`);
   await compare(
     "Connect validate / bare",
-    loadOn(url, connectValidations, /^HTTP\/1.1 200.*-[0-9a-f]{12}$/s),
+    await wrkOn(stage, url, connectValidations, /^HTTP\/1.1 200.*-[0-9a-f]{12}$/s),
     barePost,
     0.5,
   );
-  await compare("Connect check / bare", loadOn(url, connectChecks, OK), bareGet, 0.5);
+  await compare("Connect check / bare", await wrkOn(stage, url, connectChecks, OK), bareGet, 0.5);
 }
 
 export const messagesOf = (tokens) =>
@@ -54,20 +65,26 @@ export const messagesOf = (tokens) =>
 
 export async function grpc(stage) {
   const { server, tokens } = await warmServer(stage);
-  const messages = messagesOf(tokens);
-  const on = (url, headers, bodies) => {
-    const next = cycle(bodies);
-    return (seconds) => driveHttp2({ url, path: `${SERVICE}/ValidateMachineUser`, headers, next }, seconds);
-  };
-  const framed = messages.map((message) => encodeEnvelope(0, message));
-  const theirs = on(await stage.rival("grpc-js"), GRPC, framed);
-  await compare("gRPC validate / grpc-js, fixed reply", on(server.url, GRPC, framed), theirs, 1);
+  const [message] = messagesOf(tokens.slice(0, 1));
+  const on = (url, headers, body) => h2loadOn(stage, `${url}${SERVICE}/ValidateMachineUser`, headers, body);
+  const theirs = await on(await stage.rival("grpc-js"), GRPC, encodeEnvelope(0, message));
+  await compare(
+    "gRPC validate / grpc-js, fixed reply",
+    await on(server.url, GRPC, encodeEnvelope(0, message)),
+    theirs,
+    1,
+  );
   const connect = {
     "content-type": "application/proto",
     "connect-protocol-version": "1",
     "connect-timeout-ms": "5000",
   };
-  await compare("Connect over HTTP/2 / grpc-js, fixed reply", on(server.url, connect, messages), theirs, 1);
+  await compare(
+    "Connect over HTTP/2 / grpc-js, fixed reply",
+    await on(server.url, connect, message),
+    theirs,
+    1,
+  );
 }
 
 export async function limits(stage) {

@@ -1,8 +1,10 @@
 import { connect } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
-import { httpRequest, loadOn } from "./load.js";
+import { generateToken } from "../../dist/src/auth/tokens.js";
+import { wrkOn } from "./generators.js";
+import { httpRequest } from "./load.js";
 import { compare, percentile, report } from "./report.js";
-import { seed } from "./setup.js";
+import { inParallel, seed } from "./setup.js";
 
 const OK = /^HTTP\/1.1 200/;
 const portOf = (url) => new URL(url).port;
@@ -18,15 +20,30 @@ async function withTokens(stage) {
 }
 
 export async function middleware(stage) {
-  const { server, requests } = await withTokens(stage);
-  const behind = async (options) => loadOn((await stage.guarded(options)).url, requests, OK);
-  const unguarded = await behind();
-  await compare("behind the middleware / unguarded", await behind({ baseUrl: server.url }), unguarded, 0.7);
-  await compare(
-    "with cacheSize 0 / unguarded",
-    await behind({ baseUrl: server.url, cacheSize: 0 }),
-    unguarded,
+  const { server, tenantId, requests } = await withTokens(stage);
+  const { url } = await stage.guarded({ baseUrl: server.url });
+  const unguarded = await wrkOn(stage, (await stage.guarded()).url, requests, OK);
+  const row = async (name, target, sent, expected = OK, at = url) =>
+    compare(`${name} / unguarded`, await wrkOn(stage, at, sent, expected), unguarded, target);
+  const requestOf = ({ token }) => httpRequest("GET /", `Authorization: Bearer ${token}`);
+  const limited = (requests) =>
+    server.machineUser({ tenantId, rateLimit: { requests, windowSeconds: 86_400 } });
+
+  await row("behind the middleware", 0.7, requests);
+  const callers = [];
+  await inParallel(200, 4, async () => callers.push(await limited(100_000_000)));
+  await row("200 callers within high limits", 0.7, callers.map(requestOf));
+  const flooder = await limited(1);
+  await server.validate(flooder.username, flooder.token);
+  await row("one caller far over its limit", 0.6, [requestOf(flooder)], /^HTTP\/1.1 429/);
+  const strangers = Array.from({ length: 1000 }, () => ({ token: generateToken("muser_") }));
+  await row("bad tokens", 0.22, strangers.map(requestOf), /^HTTP\/1.1 401/);
+  await row(
+    "with cacheSize 0",
     0.2,
+    requests,
+    OK,
+    (await stage.guarded({ baseUrl: server.url, cacheSize: 0 })).url,
   );
 }
 
@@ -44,8 +61,8 @@ export async function nginx(stage) {
   ];
   await compare(
     "nginx with forward-auth / nginx alone",
-    loadOn(ours, requests, OK),
-    loadOn(alone, requests, OK),
+    await wrkOn(stage, ours, requests, OK),
+    await wrkOn(stage, alone, requests, OK),
   );
 }
 

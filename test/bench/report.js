@@ -31,16 +31,21 @@ export async function compareAtOnce(name, ours, theirs, target) {
   reportPairs(name, pairs.slice(4), target);
 }
 
+/** A load returns its rate, or `{rate, p99}`. */
 function reportPairs(name, pairs, target) {
-  const ratios = pairs.map((pair) => pair.ours / pair.theirs);
-  const rateOf = (side) =>
-    whole(
-      percentile(
-        pairs.map((pair) => pair[side]),
-        0.5,
-      ),
-    );
+  const rateOf = (result) => result.rate ?? result;
+  const median = (pick) => percentile(pairs.map(pick), 0.5);
+  const ratios = pairs.map(({ ours, theirs }) => rateOf(ours) / rateOf(theirs));
   const [ratio, least, most] = [percentile(ratios, 0.5), Math.min(...ratios), Math.max(...ratios)];
-  const figures = `${rateOf("ours")}/s against ${rateOf("theirs")}/s: ${ratio.toFixed(2)} (${least.toFixed(2)} to ${most.toFixed(2)})`;
-  report(name, figures, target, ratio >= target);
+  const both = (format) => ["ours", "theirs"].map(format).join(" against ");
+  const rates = both((side) => `${whole(median((pair) => rateOf(pair[side])))}/s`);
+  const latency = pairs[0].ours.p99
+    ? `; p99 ${both((side) => median((pair) => pair[side].p99).toFixed(1))} ms `
+    : "";
+  report(
+    name,
+    `${rates}: ${ratio.toFixed(2)} (${least.toFixed(2)} to ${most.toFixed(2)})${latency}`,
+    target,
+    ratio >= target,
+  );
 }

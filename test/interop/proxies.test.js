@@ -90,6 +90,8 @@ describe.each([...PROXIES, "middleware"])("%s", (language) => {
         [`X${each}Tenant${each}Id`, "forged"],
         [`x-machine${each}user-id`, "forged"],
         [`X${each}MACHINE-USERNAME`, "forged"],
+        [`X-Machine${each}Scopes`, "forged"],
+        [`X-Machine${each}Metadata`, "forged"],
       ]),
     );
     for (const method of ["POST", "DELETE", "PUT"]) {
@@ -104,10 +106,26 @@ describe.each([...PROXIES, "middleware"])("%s", (language) => {
           "x-tenant-id": user.tenantId,
           "x-machine-user-id": user.id,
           "x-machine-username": user.username,
+          "x-machine-scopes": "orders",
+          "x-machine-metadata": "%7B%7D",
         },
       });
       expect(JSON.stringify(request)).not.toMatch(/forged|muser_/);
     }
+  });
+
+  test("passes on the largest metadata, and many scopes", async () => {
+    const [metadata, scopes] = [
+      { text: "x".repeat(2000) },
+      Array.from({ length: 99 }, (_, index) => `${"s".repeat(25)}${index}`),
+    ];
+    const { token } = await admittedUser(server, { metadata, scopes: ["orders", ...scopes] });
+    expect((await proxy.as(token).send("GET", "/")).status).toBe(200);
+    const { headers } = proxy.upstream.requests.pop();
+    expect([
+      JSON.parse(decodeURIComponent(headers["x-machine-metadata"])),
+      headers["x-machine-scopes"].split(" ").length,
+    ]).toEqual([metadata, 100]);
   });
 
   test("takes X-API-Key, and keeps cookies from Manager", async () => {
@@ -129,6 +147,8 @@ describe.each([...PROXIES, "middleware"])("%s", (language) => {
         ...PREFLIGHT,
         "X-Tenant-Id: forged",
         "X.Tenant.Id: forged",
+        "X-Machine-Scopes: tenant",
+        "X-Machine-Metadata: tenant",
         ...more,
       ]);
       expect(status).toBe(language === "middleware" ? 401 : 200);

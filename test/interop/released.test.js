@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { gunzipSync } from "node:zlib";
 import { Webhook } from "standardwebhooks";
 import { beforeAll, describe, expect, test } from "vitest";
@@ -181,6 +182,16 @@ describe.each([
     for (let count = 0; count < 10; count++)
       expect((await ask(["orders"])).identity.username).toBe("billing");
     expect((await ask(["admin"])).refusal.status).toBe(403);
+    if (schema >= 6) {
+      const { generatedToken: token } = await manager("machine-user create partner --rate-limit 40/31d");
+      const verdicts = [];
+      while (verdicts.length < 60)
+        verdicts.push(await sleep(10).then(() => authenticate(client, `Bearer ${token}`)));
+      expect(verdicts.map(({ refusal }) => refusal?.status ?? 200)).toEqual([
+        ...Array(40).fill(200),
+        ...Array(20).fill(429),
+      ]);
+    }
     await manager("machine-user rotate billing");
     expect((await ask(["orders"])).refusal.status).toBe(401);
     if (schema === 2) expect(balancer.calls).toEqual(Array(12).fill("GetIdentity"));

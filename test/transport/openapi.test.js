@@ -49,8 +49,10 @@ test("describes the real requests and replies of every operation", async () => {
     name: "n",
     username: "u",
     expiresAt: inSeconds(600),
+    metadata: { plan: "pro" },
     rateLimit: { requests: 100, windowSeconds: 60 },
   });
+  await call("takePermits", "", { needed: 1 }, server.as(generatedToken));
   for (const name of ["getRateLimit", "resetRateLimit"]) await call(name, machineUser.id);
   await call("updateMachineUser", machineUser.id, { expiresAt: null, rateLimit: null });
   const plain = unique(unique("key"));
@@ -100,7 +102,7 @@ test("describes the real requests and replies of every operation", async () => {
       tenant.id,
     ],
     [
-      "getUsage getOwnAccessToken findMachineUsers findCredentials listDeliveries countDeliveries listRefusals",
+      "getServerInfo getUsage getOwnAccessToken findMachineUsers findCredentials listDeliveries countDeliveries listRefusals",
     ],
     ["getTrigger listExecutions deleteTrigger getTrigger", trigger.id],
     ["getBackend deleteBackend", backend.id],

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/auth.proto.
  */
 export const file_manager_v1_auth: GenFile = /*@__PURE__*/
-  fileDesc("ChVtYW5hZ2VyL3YxL2F1dGgucHJvdG8SCm1hbmFnZXIudjEiUQoaVmFsaWRhdGVNYWNoaW5lVXNlclJlcXVlc3QSGgoIdXNlcm5hbWUYASABKAlCCMrzGAQIASABEhcKBXRva2VuGAIgASgJQgjK8xgECAEgASJnChtWYWxpZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2USDQoFdmFsaWQYASABKAgSEQoJdGVuYW50X2lkGAIgASgJEhcKD21hY2hpbmVfdXNlcl9pZBgDIAEoCRINCgVlcnJvchgEIAEoCSIZChdDaGVja01hY2hpbmVBdXRoUmVxdWVzdCJtChhDaGVja01hY2hpbmVBdXRoUmVzcG9uc2USFQoNYXV0aGVudGljYXRlZBgBIAEoCBIfCg9tYWNoaW5lX3VzZXJfaWQYAiABKAlCBsrzGAIIARIZCgl0ZW5hbnRfaWQYAyABKAlCBsrzGAIIASJfChJHZXRJZGVudGl0eVJlcXVlc3QSDgoGdGVuYW50GAEgAygJEg0KBXNjb3BlGAIgAygJEhEKCWZvcl9jYWNoZRgDIAEoCBIXCg9hbHJlYWR5X2NvdW50ZWQYBCABKAgiqAEKE0dldElkZW50aXR5UmVzcG9uc2USHwoPbWFjaGluZV91c2VyX2lkGAEgASgJQgbK8xgCCAESGQoJdGVuYW50X2lkGAIgASgJQgbK8xgCCAESGAoIdXNlcm5hbWUYAyABKAlCBsrzGAIIARIOCgZzY29wZXMYBCADKAkSKwoLY2FjaGVfdGVybXMYBSABKAsyFi5tYW5hZ2VyLnYxLkNhY2hlVGVybXMiYwoKQ2FjaGVUZXJtcxIWCgZjdXJzb3IYASABKAlCBsrzGAIIARIQCghzdWJqZWN0cxgCIAMoCRISCgptYXhfYWdlX21zGAMgASgFEhcKB3JlY2VpcHQYBCABKAlCBsrzGAIIASIjChFSZW5ld0xlYXNlUmVxdWVzdBIOCgZjdXJzb3IYASABKAkiXwoSUmVuZXdMZWFzZVJlc3BvbnNlEhYKBmN1cnNvchgBIAEoCUIGyvMYAggBEg0KBXJlc2V0GAIgASgIEhAKCHN1YmplY3RzGAMgAygJEhAKCHRydXN0X21zGAQgASgFIjsKEVJlcG9ydFVzZXNSZXF1ZXN0EiYKBHVzZXMYASADKAsyDy5tYW5hZ2VyLnYxLlVzZUIHyvMYA0CsAiIlCgNVc2USDwoHcmVjZWlwdBgBIAEoCRINCgVjb3VudBgCIAEoBSIlChJSZXBvcnRVc2VzUmVzcG9uc2USDwoHaWdub3JlZBgBIAEoBTL/BAoLQXV0aFNlcnZpY2USmAEKE1ZhbGlkYXRlTWFjaGluZVVzZXISJi5tYW5hZ2VyLnYxLlZhbGlkYXRlTWFjaGluZVVzZXJSZXF1ZXN0GicubWFuYWdlci52MS5WYWxpZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2UiMJACAsjzGAHY8xgBgtPkkwIfOgEqIhovYXBpL3ZhbGlkYXRlLW1hY2hpbmUtdXNlchKBAQoQQ2hlY2tNYWNoaW5lQXV0aBIjLm1hbmFnZXIudjEuQ2hlY2tNYWNoaW5lQXV0aFJlcXVlc3QaJC5tYW5hZ2VyLnYxLkNoZWNrTWFjaGluZUF1dGhSZXNwb25zZSIiyPMYAtjzGAGC0+STAhQSEi9hcGkvbWFjaGluZS9jaGVjaxJxCgtHZXRJZGVudGl0eRIeLm1hbmFnZXIudjEuR2V0SWRlbnRpdHlSZXF1ZXN0Gh8ubWFuYWdlci52MS5HZXRJZGVudGl0eVJlc3BvbnNlIiHI8xgCgtPkkwIXEhUvYXBpL21hY2hpbmUvaWRlbnRpdHkSbwoKUmVuZXdMZWFzZRIdLm1hbmFnZXIudjEuUmVuZXdMZWFzZVJlcXVlc3QaHi5tYW5hZ2VyLnYxLlJlbmV3TGVhc2VSZXNwb25zZSIikAICyPMYAYLT5JMCFToBKiIQL2FwaS9sZWFzZS9yZW5ldxJtCgpSZXBvcnRVc2VzEh0ubWFuYWdlci52MS5SZXBvcnRVc2VzUmVxdWVzdBoeLm1hbmFnZXIudjEuUmVwb3J0VXNlc1Jlc3BvbnNlIiDI8xgBgtPkkwIWOgEqIhEvYXBpL2xlYXNlL3JlcG9ydEIWWhRtYW5hZ2VyL3YxO21hbmFnZXJ2MWIGcHJvdG8z", [file_google_api_annotations, file_manager_v1_options]);
+  fileDesc("ChVtYW5hZ2VyL3YxL2F1dGgucHJvdG8SCm1hbmFnZXIudjEiUQoaVmFsaWRhdGVNYWNoaW5lVXNlclJlcXVlc3QSGgoIdXNlcm5hbWUYASABKAlCCMrzGAQIASABEhcKBXRva2VuGAIgASgJQgjK8xgECAEgASJnChtWYWxpZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2USDQoFdmFsaWQYASABKAgSEQoJdGVuYW50X2lkGAIgASgJEhcKD21hY2hpbmVfdXNlcl9pZBgDIAEoCRINCgVlcnJvchgEIAEoCSIZChdDaGVja01hY2hpbmVBdXRoUmVxdWVzdCJtChhDaGVja01hY2hpbmVBdXRoUmVzcG9uc2USFQoNYXV0aGVudGljYXRlZBgBIAEoCBIfCg9tYWNoaW5lX3VzZXJfaWQYAiABKAlCBsrzGAIIARIZCgl0ZW5hbnRfaWQYAyABKAlCBsrzGAIIASJfChJHZXRJZGVudGl0eVJlcXVlc3QSDgoGdGVuYW50GAEgAygJEg0KBXNjb3BlGAIgAygJEhEKCWZvcl9jYWNoZRgDIAEoCBIXCg9hbHJlYWR5X2NvdW50ZWQYBCABKAgimgIKE0dldElkZW50aXR5UmVzcG9uc2USHwoPbWFjaGluZV91c2VyX2lkGAEgASgJQgbK8xgCCAESGQoJdGVuYW50X2lkGAIgASgJQgbK8xgCCAESGAoIdXNlcm5hbWUYAyABKAlCBsrzGAIIARIOCgZzY29wZXMYBCADKAkSKwoLY2FjaGVfdGVybXMYBSABKAsyFi5tYW5hZ2VyLnYxLkNhY2hlVGVybXMSPwoIbWV0YWRhdGEYBiADKAsyLS5tYW5hZ2VyLnYxLkdldElkZW50aXR5UmVzcG9uc2UuTWV0YWRhdGFFbnRyeRovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiYwoKQ2FjaGVUZXJtcxIWCgZjdXJzb3IYASABKAlCBsrzGAIIARIQCghzdWJqZWN0cxgCIAMoCRISCgptYXhfYWdlX21zGAMgASgFEhcKB3JlY2VpcHQYBCABKAlCBsrzGAIIASIjChFSZW5ld0xlYXNlUmVxdWVzdBIOCgZjdXJzb3IYASABKAkiXwoSUmVuZXdMZWFzZVJlc3BvbnNlEhYKBmN1cnNvchgBIAEoCUIGyvMYAggBEg0KBXJlc2V0GAIgASgIEhAKCHN1YmplY3RzGAMgAygJEhAKCHRydXN0X21zGAQgASgFIjsKEVJlcG9ydFVzZXNSZXF1ZXN0EiYKBHVzZXMYASADKAsyDy5tYW5hZ2VyLnYxLlVzZUIHyvMYA0CsAiI2CgNVc2USDwoHcmVjZWlwdBgBIAEoCRINCgVjb3VudBgCIAEoBRIPCgdsaW1pdGVkGAMgASgFIiUKElJlcG9ydFVzZXNSZXNwb25zZRIPCgdpZ25vcmVkGAEgASgFIoMBChJUYWtlUGVybWl0c1JlcXVlc3QSGAoGbmVlZGVkGAEgASgFQgjK8xgESKCNBhINCgVzcGFyZRgCIAEoBRIOCgZjdXJzb3IYAyABKAkSNAoMcmVxdWlyZW1lbnRzGAQgASgLMh4ubWFuYWdlci52MS5HZXRJZGVudGl0eVJlcXVlc3QiuQEKE1Rha2VQZXJtaXRzUmVzcG9uc2USOQoIaWRlbnRpdHkYASABKAsyHy5tYW5hZ2VyLnYxLkdldElkZW50aXR5UmVzcG9uc2VCBsrzGAIIARIPCgdwZXJtaXRzGAIgASgFEg0KBWxpbWl0GAMgASgFEhEKCXJlbWFpbmluZxgEIAEoBRIRCglyZXNldHNfYXQYBSABKAMSEAoIdmFsaWRfbXMYBiABKAMSDwoHd2FpdF9tcxgHIAEoAzLyBQoLQXV0aFNlcnZpY2USmAEKE1ZhbGlkYXRlTWFjaGluZVVzZXISJi5tYW5hZ2VyLnYxLlZhbGlkYXRlTWFjaGluZVVzZXJSZXF1ZXN0GicubWFuYWdlci52MS5WYWxpZGF0ZU1hY2hpbmVVc2VyUmVzcG9uc2UiMJACAsjzGAHY8xgBgtPkkwIfOgEqIhovYXBpL3ZhbGlkYXRlLW1hY2hpbmUtdXNlchKBAQoQQ2hlY2tNYWNoaW5lQXV0aBIjLm1hbmFnZXIudjEuQ2hlY2tNYWNoaW5lQXV0aFJlcXVlc3QaJC5tYW5hZ2VyLnYxLkNoZWNrTWFjaGluZUF1dGhSZXNwb25zZSIiyPMYAtjzGAGC0+STAhQSEi9hcGkvbWFjaGluZS9jaGVjaxJxCgtHZXRJZGVudGl0eRIeLm1hbmFnZXIudjEuR2V0SWRlbnRpdHlSZXF1ZXN0Gh8ubWFuYWdlci52MS5HZXRJZGVudGl0eVJlc3BvbnNlIiHI8xgCgtPkkwIXEhUvYXBpL21hY2hpbmUvaWRlbnRpdHkSbwoKUmVuZXdMZWFzZRIdLm1hbmFnZXIudjEuUmVuZXdMZWFzZVJlcXVlc3QaHi5tYW5hZ2VyLnYxLlJlbmV3TGVhc2VSZXNwb25zZSIikAICyPMYAYLT5JMCFToBKiIQL2FwaS9sZWFzZS9yZW5ldxJtCgpSZXBvcnRVc2VzEh0ubWFuYWdlci52MS5SZXBvcnRVc2VzUmVxdWVzdBoeLm1hbmFnZXIudjEuUmVwb3J0VXNlc1Jlc3BvbnNlIiDI8xgBgtPkkwIWOgEqIhEvYXBpL2xlYXNlL3JlcG9ydBJxCgtUYWtlUGVybWl0cxIeLm1hbmFnZXIudjEuVGFrZVBlcm1pdHNSZXF1ZXN0Gh8ubWFuYWdlci52MS5UYWtlUGVybWl0c1Jlc3BvbnNlIiHI8xgCgtPkkwIXOgEqIhIvYXBpL2xlYXNlL3Blcm1pdHNCFloUbWFuYWdlci92MTttYW5hZ2VydjFiBnByb3RvMw", [file_google_api_annotations, file_manager_v1_options]);
 
 /**
  * The credentials to validate.
@@ -217,6 +217,13 @@ export type GetIdentityResponse = Message<"manager.v1.GetIdentityResponse"> & {
    * @generated from field: manager.v1.CacheTerms cache_terms = 5;
    */
   cacheTerms?: CacheTerms | undefined;
+
+  /**
+   * Its metadata.
+   *
+   * @generated from field: map<string, string> metadata = 6;
+   */
+  metadata: { [key: string]: string };
 };
 
 /**
@@ -371,6 +378,13 @@ export type Use = Message<"manager.v1.Use"> & {
    * @generated from field: int32 count = 2;
    */
   count: number;
+
+  /**
+   * How many requests it refused because the rate limit was spent.
+   *
+   * @generated from field: int32 limited = 3;
+   */
+  limited: number;
 };
 
 /**
@@ -400,6 +414,111 @@ export type ReportUsesResponse = Message<"manager.v1.ReportUsesResponse"> & {
  */
 export const ReportUsesResponseSchema: GenMessage<ReportUsesResponse> = /*@__PURE__*/
   messageDesc(file_manager_v1_auth, 11);
+
+/**
+ * How many permits a proxy wants.
+ *
+ * @generated from message manager.v1.TakePermitsRequest
+ */
+export type TakePermitsRequest = Message<"manager.v1.TakePermitsRequest"> & {
+  /**
+   * For requests that are waiting now.
+   *
+   * @generated from field: int32 needed = 1;
+   */
+  needed: number;
+
+  /**
+   * To keep for later. It may get fewer of these, above all when the window is nearly spent.
+   *
+   * @generated from field: int32 spare = 2;
+   */
+  spare: number;
+
+  /**
+   * The proxy's cursor. Permits that it may keep are never from before the revocations that it has read.
+   *
+   * @generated from field: string cursor = 3;
+   */
+  cursor: string;
+
+  /**
+   * What the caller must meet. Only its requirements are read.
+   *
+   * @generated from field: manager.v1.GetIdentityRequest requirements = 4;
+   */
+  requirements?: GetIdentityRequest | undefined;
+};
+
+/**
+ * Describes the message manager.v1.TakePermitsRequest.
+ * Use `create(TakePermitsRequestSchema)` to create a new message.
+ */
+export const TakePermitsRequestSchema: GenMessage<TakePermitsRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_auth, 12);
+
+/**
+ * The permits, and the window that they belong to.
+ *
+ * @generated from message manager.v1.TakePermitsResponse
+ */
+export type TakePermitsResponse = Message<"manager.v1.TakePermitsResponse"> & {
+  /**
+   * The caller. Without `cache_terms`, the permits are only for the requests that were waiting.
+   *
+   * @generated from field: manager.v1.GetIdentityResponse identity = 1;
+   */
+  identity?: GetIdentityResponse | undefined;
+
+  /**
+   * How many requests the proxy may admit. Fewer than `needed` means that the window has none left.
+   *
+   * @generated from field: int32 permits = 2;
+   */
+  permits: number;
+
+  /**
+   * The requests in each window.
+   *
+   * @generated from field: int32 limit = 3;
+   */
+  limit: number;
+
+  /**
+   * What the window has left besides these permits.
+   *
+   * @generated from field: int32 remaining = 4;
+   */
+  remaining: number;
+
+  /**
+   * The window's end, in seconds since 1970.
+   *
+   * @generated from field: int64 resets_at = 5;
+   */
+  resetsAt: bigint;
+
+  /**
+   * The permits end this many milliseconds after you sent the request.
+   *
+   * @generated from field: int64 valid_ms = 6;
+   */
+  validMs: bigint;
+
+  /**
+   * The next window has begun this many milliseconds after you got the reply.
+   *
+   * @generated from field: int64 wait_ms = 7;
+   */
+  waitMs: bigint;
+};
+
+/**
+ * Describes the message manager.v1.TakePermitsResponse.
+ * Use `create(TakePermitsResponseSchema)` to create a new message.
+ */
+export const TakePermitsResponseSchema: GenMessage<TakePermitsResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_auth, 13);
 
 /**
  * Checks machine users' credentials.
@@ -458,6 +577,18 @@ export const AuthService: GenService<{
     methodKind: "unary";
     input: typeof ReportUsesRequestSchema;
     output: typeof ReportUsesResponseSchema;
+  },
+  /**
+   * For a proxy that applies the calling machine user's rate limit by itself. It checks the caller as GetIdentity
+   * does, but counts no use, and takes permits for the proxy to spend. Errors: FORBIDDEN, FAILED_PRECONDITION if the
+   * caller has no rate limit.
+   *
+   * @generated from rpc manager.v1.AuthService.TakePermits
+   */
+  takePermits: {
+    methodKind: "unary";
+    input: typeof TakePermitsRequestSchema;
+    output: typeof TakePermitsResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_manager_v1_auth, 0);

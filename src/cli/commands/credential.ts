@@ -9,8 +9,8 @@ import {
 import { RefusalSchema } from "../../../gen/manager/v1/usage_pb.js";
 import type { Json } from "../../api/decode-json.js";
 import { encodeJson } from "../../api/encode-json.js";
-import { formatLimit } from "../../core/duration.js";
 import { ApiError } from "../../core/errors.js";
+import { formatLimit } from "../../core/rate-window.js";
 import { collect, LIMIT, type Limit, timeOf } from "../arguments.js";
 import type { ImportFlags } from "../keys/import.js";
 import { print, printRecord, printTable, tell } from "../output.js";

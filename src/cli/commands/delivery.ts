@@ -109,10 +109,15 @@ export function addDelivery(program: Command): void {
             ? `cancel the delivery ${id}`
             : `cancel every pending delivery${isNarrowed ? " that matches" : ""}`,
         );
-        const reply = await session.client.deliveries.cancelDeliveries(request);
-        session.output.one(CancelDeliveriesResponseSchema, reply);
-        if (reply.inFlight && !session.output.asJson)
-          tell(`${reply.inFlight} of them had been sent already, and may still arrive.`);
+        const { deliveries } = session.client;
+        const counting = id
+          ? deliveries.getDelivery({ id }).then(({ delivery }) => Number(delivery?.inFlight ?? 0))
+          : deliveries.countDeliveries({ ...request }).then(({ inFlight }) => inFlight);
+        // An older server cannot tell.
+        const inFlight = await counting.catch(() => 0);
+        session.output.one(CancelDeliveriesResponseSchema, await deliveries.cancelDeliveries(request));
+        if (inFlight > 0 && !session.output.asJson)
+          tell(`${inFlight} of them had been sent already, and may still arrive.`);
       }),
     );
 }

@@ -12,11 +12,13 @@ import {
   expiryOf,
   LIMIT,
   type Limit,
+  METADATA,
   maskOf,
   RATE_LIMIT,
   rateLimitOf,
 } from "../arguments.js";
 import { allPages } from "../pages.js";
+import { needsNewerServer, serverInfo } from "../server-info.js";
 import { remote } from "../session.js";
 import { readTextFile } from "../text-file.js";
 import { addCredentialCommands, type SecretFlags, secretOf, withSecretFlags } from "./user-credentials.js";
@@ -27,6 +29,7 @@ interface Flags extends SecretFlags {
   scope?: string[];
   expires?: string;
   rateLimit?: string;
+  metadata?: Record<string, string>;
   disabled?: boolean;
 }
 
@@ -47,10 +50,13 @@ export function addMachineUser(program: Command): void {
     .option("--scope <scope>", "its scopes, such as a,b; may be repeated", collectScopes)
     .option(...EXPIRES)
     .option(...RATE_LIMIT)
+    .option(...METADATA)
     .option("--disabled", "create it disabled")
     .action(
       remote(async ({ client, output, find }, username: string, flags: Flags) => {
+        if (flags.metadata && !(await serverInfo(client))) throw needsNewerServer("--metadata");
         const reply = await client.machineUsers.createMachineUser({
+          metadata: flags.metadata,
           tenantId: await find.currentTenant(),
           username,
           name: flags.name ?? username,
@@ -93,14 +99,16 @@ export function addMachineUser(program: Command): void {
     .addOption(new Option("--newest-first", "list the newest first").conflicts("name"))
     .option(...LIMIT)
     .action(
-      remote(async ({ client: { machineUsers }, output, find }, { name, limit, ...filters }: ListFlags) => {
+      remote(async ({ client, output, find }, { name, limit, ...filters }: ListFlags) => {
         const tenantId = await find.currentTenant();
+        if ((filters.status || filters.scope) && !(await serverInfo(client)))
+          throw needsNewerServer("This filter");
         const users = await allPages(
           "machineUsers",
           (page): Promise<{ machineUsers: MachineUser[]; nextPageToken: string }> =>
             Object.keys(filters).length === 0
-              ? machineUsers.listMachineUsers({ ...page, tenantId, name })
-              : machineUsers.findMachineUsers({ ...page, tenantId, ...filters }),
+              ? client.machineUsers.listMachineUsers({ ...page, tenantId, name })
+              : client.machineUsers.findMachineUsers({ ...page, tenantId, ...filters }),
           limit,
         );
         output.list(MachineUserSchema, users, [
@@ -139,16 +147,25 @@ export function addMachineUser(program: Command): void {
     )
     .option(...EXPIRES)
     .option(...RATE_LIMIT)
+    .option(...METADATA)
     .action(
       remote(
         async (
           { client, output, find },
           which: string,
-          { name, username, scope: scopes, expires, rateLimit }: Flags,
+          { name, username, scope: scopes, expires, rateLimit, metadata }: Flags,
         ) => {
-          const updateMask = maskOf({ name, username, scopes, expires_at: expires, rate_limit: rateLimit });
+          const updateMask = maskOf({
+            name,
+            username,
+            scopes,
+            expires_at: expires,
+            rate_limit: rateLimit,
+            metadata,
+          });
           const changes = {
             updateMask,
+            metadata,
             name,
             username,
             scopes,

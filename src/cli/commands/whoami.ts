@@ -4,12 +4,19 @@ import { GetIdentityResponseSchema } from "../../../gen/manager/v1/auth_pb.js";
 import { encodeJson } from "../../api/encode-json.js";
 import { reasonOf } from "../../client/index.js";
 import { printJson, printRecord } from "../output.js";
+import { serverInfo } from "../server-info.js";
 import { remote, type Session } from "../session.js";
 
 async function identify({ client }: Session) {
   try {
     const { personalAccessToken = {} } = await client.accessTokens.getOwnAccessToken({});
-    return { kind: "personal access token", ...encodeJson(PersonalAccessTokenSchema, personalAccessToken) };
+    const info = await serverInfo(client);
+    const release = { serverVersion: info?.version, serverSchema: info?.schema };
+    return {
+      ...release,
+      kind: "personal access token",
+      ...encodeJson(PersonalAccessTokenSchema, personalAccessToken),
+    };
   } catch (error) {
     if (reasonOf(error) !== "FORBIDDEN") throw error;
     return {

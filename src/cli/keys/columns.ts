@@ -2,12 +2,24 @@ import { type KeyToImport, KeyToImportSchema } from "../../../gen/manager/v1/mac
 import { decodeJson } from "../../api/decode-json.js";
 import { validatorFor } from "../../api/validate.js";
 import { invalid } from "../../core/errors.js";
+import { parseJsonText } from "../../core/json-text.js";
+import { type Limit, parseLimit } from "../../core/rate-window.js";
 import { quoteName } from "../../core/text.js";
 import { isNullWord, isSpreadsheetError } from "../../features/machine-users/damaged-values.js";
 import { type DateRules, orderShownBy, readExpiry } from "./expiry.js";
 import { plainName, type Row } from "./records.js";
 
-const COLUMNS = ["username", "key", "sha256", "name", "scopes", "expiresAt", "enabled"];
+const COLUMNS = [
+  "username",
+  "key",
+  "sha256",
+  "name",
+  "scopes",
+  "expiresAt",
+  "enabled",
+  "rateLimit",
+  "metadata",
+];
 const SYNONYMS = {
   plain: "key",
   apikey: "key",
@@ -66,11 +78,13 @@ export function toKey({ values, problem }: Row, rules: CellRules): KeyToImport {
     if (column in cells) throw invalid(`it gives ${column} twice`);
     cells[column] = value;
   }
-  const { key, sha256, importedKey, scopes, expiresAt, enabled, ...others } = cells;
+  const { key, sha256, importedKey, scopes, expiresAt, enabled, rateLimit, metadata, ...others } = cells;
   if ([key, sha256, importedKey].filter(Boolean).length !== 1)
     throw invalid("it needs a key or a sha256, and not both");
   const json = {
     ...others,
+    rateLimit: typeof rateLimit === "string" ? readLimit(rateLimit) : rateLimit,
+    metadata: typeof metadata === "string" ? parseJsonText(metadata, "metadata") : metadata,
     importedKey: importedKey ?? { plain: key, sha256 },
     scopes: typeof scopes === "string" ? readScopes(scopes) : scopes,
     expiresAt: expiresAt === undefined ? undefined : readExpiry(`${expiresAt}`, rules),
@@ -93,4 +107,10 @@ function readScopes(cell: string): string[] {
       throw invalid('scopes must be separated by commas or spaces, or be a list such as ["a", "b"]');
     return item;
   });
+}
+
+function readLimit(cell: string): Limit {
+  const limit = parseLimit(cell);
+  if (!limit) throw invalid("rateLimit must look like 100/1m or 1000/month");
+  return limit;
 }

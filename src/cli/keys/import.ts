@@ -6,12 +6,13 @@ import {
   KeyToImportSchema,
 } from "../../../gen/manager/v1/machine_user_pb.js";
 import { invalid } from "../../core/errors.js";
-import { readKey, scopeConflict } from "../../features/machine-users/import-keys.js";
+import { ownerConflict, readKey } from "../../features/machine-users/import-keys.js";
 import { byLine, collectProblems } from "../../features/machine-users/import-problems.js";
 import { checkZoneName } from "../../features/triggers/zones.js";
 import { favourMemoryOverSpeed } from "../memory.js";
 import { tell } from "../output.js";
 import { startProgress } from "../progress.js";
+import { needsNewerServer, serverInfo } from "../server-info.js";
 import type { Session } from "../session.js";
 import { readTextFile } from "../text-file.js";
 import { surveyRows, toKey } from "./columns.js";
@@ -63,7 +64,7 @@ export async function readEntries(text: string, { ignore = [], timeZone }: Impor
         throw invalid(
           `line ${lineOf(others[0])} spells this username differently, and Manager would take the two for one owner. Rename one, or spell them alike`,
         );
-      const conflict = scopeConflict([...new Set(first.scopes)], user.scopes);
+      const conflict = ownerConflict(readKey(first).user, user);
       if (conflict) throw invalid(conflict);
     }
     lineByHash.set(shortHash, row.line);
@@ -130,6 +131,10 @@ export async function importKeyFile(session: Session, file: string, flags: Impor
   if (timeZone) checkZoneName(timeZone);
   const tenantId = await session.find.currentTenant();
   const batches = [...batchesOf(await readEntries(await readTextFile(file, encoding), flags))];
+  const hasNewField = (key: KeyToImport) =>
+    key.rateLimit !== undefined || Object.keys(key.metadata).length > 0;
+  if (!(await serverInfo(session.client)) && batches.some((batch) => batch.map(keyOf).some(hasNewField)))
+    throw needsNewerServer("Importing metadata or rate limits");
   // Each call is all or nothing. With several, a dry run first finds whatever a later one would refuse.
   if (!dryRun && batches.length > 1) await send(session, tenantId, batches, true);
   session.output.one(ImportKeysResponseSchema, await send(session, tenantId, batches, dryRun));

@@ -15,8 +15,8 @@ export const counted = (count: number) => plural(count, "delivery", "deliveries"
 export const inFlightText = (count = 0) =>
   count > 0 ? ` ${counted(count)} had been sent already, and may still arrive.` : "";
 
-export const cancelText = ({ cancelled, inFlight }: CancelDeliveriesResponse) =>
-  `Cancelled further attempts at ${counted(cancelled)}.${inFlightText(inFlight)}`;
+export const cancelText = ({ cancelled }: CancelDeliveriesResponse) =>
+  `Cancelled further attempts at ${counted(cancelled)}. A call that has been sent may still arrive.`;
 
 export function DeliveryActions({
   of: { id, status, triggerName, backendName, inFlight },

@@ -16,7 +16,7 @@ import { PagedTable, Table } from "../ui/table.js";
 import { SpanFilter, UsageChart, useSpan } from "../ui/usage-chart.js";
 import { Status, Tags, Time } from "../ui/values.js";
 import { Credentials } from "./credentials.js";
-import { MachineUserFields, machineUserOf, RateLimit, statusOf } from "./fields.js";
+import { MachineUserFields, machineUserOf, metadataText, RateLimit, statusOf, windowOf } from "./fields.js";
 
 const { getMachineUser, updateMachineUser, deleteMachineUser, getRateLimit, resetRateLimit } =
   MachineUserService.method;
@@ -85,6 +85,7 @@ export function MachineUserScreen({ id }: { id: string }) {
           "Rate limit": <RateLimit user={user} state={limit.data?.state} />,
           "Last used": <Time of={user.lastUsedAt} />,
           Expires: <Time of={user.expiresAt} />,
+          Metadata: <Tags of={Object.entries(user.metadata).map((entry) => entry.join("="))} />,
           Id: <code>{id}</code>,
         }}
       />
@@ -114,7 +115,8 @@ function Actions({ user }: { user: MachineUser }) {
       expires_at: textOf(form, "expiresAt") !== controlText(user.expiresAt),
       rate_limit:
         changes.rateLimit?.requests !== user.rateLimit?.requests ||
-        changes.rateLimit?.windowSeconds !== user.rateLimit?.windowSeconds,
+        windowOf(changes.rateLimit) !== windowOf(user.rateLimit),
+      metadata: metadataText(changes.metadata) !== metadataText(user.metadata),
     };
     const paths = Object.entries(differs).flatMap(([path, isChanged]) => (isChanged ? [path] : []));
     if (paths.length > 0) await change(updateMachineUser, { id, updateMask: { paths }, ...changes });

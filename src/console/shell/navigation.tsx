@@ -1,7 +1,8 @@
-import { callUnaryMethod } from "@connectrpc/connect-query";
+import { callUnaryMethod, useQuery } from "@connectrpc/connect-query";
 import { useState } from "react";
 import { Link, useLocation } from "wouter";
 import { AccessTokenService } from "../../../gen/manager/v1/access_token_pb.js";
+import { SystemService } from "../../../gen/manager/v1/system_pb.js";
 import type { Tenant } from "../../../gen/manager/v1/tenant_pb.js";
 import icon from "../icon.svg";
 import { useAddress } from "../state/address.js";
@@ -19,6 +20,7 @@ export function Navigation({ tenants }: { tenants: Tenant[] }) {
   const address = useAddress();
   const isAdmin = useMay("admin");
   const [isOpen, setOpen] = useState(false);
+  const server = useQuery(SystemService.method.getServerInfo, {}).data;
   const current = `/${path.split("/")[1] || "overview"}`;
 
   async function signOut() {
@@ -91,6 +93,11 @@ export function Navigation({ tenants }: { tenants: Tenant[] }) {
         <p className="quiet">
           Signed in as <bdi>{token?.name}</bdi> ({token?.role})
         </p>
+        {server && (
+          <small className="quiet">
+            Manager {server.version}, schema {server.schema}
+          </small>
+        )}
         <button type="button" onClick={signOut}>
           Sign out
         </button>

@@ -36,17 +36,20 @@ export function audit(trx: Db, actor: Caller, changes: Change | Change[]): Promi
       resourceId: resource.id,
       resourceName: resource.username ?? resource.name,
       fields,
-      credentialName: credential ? credentialNameOf(credential) : null,
+      credentialName: credential ? withoutTokenPrefix(credentialNameOf(credential)) : null,
       ...actorViaOf(actor),
     })),
   );
 }
 
+/** Audit logs are often exported, and secret scanners would take any text with our prefixes for a leaked token. */
+const withoutTokenPrefix = (name: string) => name.replace(/^(muser|pfy)_/, "token ");
+
 /** What the actor signed in with, where its own name does not say. */
 export function actorViaOf(actor: Caller) {
   const via =
     actor?.type === "machine_user"
-      ? { id: actor.credentialId, name: actor.credentialName }
+      ? { id: actor.credentialId, name: withoutTokenPrefix(actor.credentialName) }
       : actor?.linkedFrom;
   return { actorViaId: via?.id ?? null, actorViaName: via?.name ?? null };
 }

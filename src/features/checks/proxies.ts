@@ -11,7 +11,7 @@ const MAX_AGE_MS = 30 * MINUTE;
 
 /** The terms on which a proxy may cache an identity. Undefined if it may not. */
 export function cacheTerms({ cache, lease, receipts }: Authenticator, machine: Machine) {
-  if (!cache.holds(machine) || machine.rateLimit) return undefined;
+  if (!cache.holds(machine)) return undefined;
   return {
     cursor: lease.recent.cursor(),
     subjects: [machine.credentialId, machine.id, machine.tenantId].map(digestOf),
@@ -20,10 +20,18 @@ export function cacheTerms({ cache, lease, receipts }: Authenticator, machine: M
   };
 }
 
+/**
+ * Behind a balancer, a proxy's cursor may come from a replica that has read further. True if this one has caught
+ * up.
+ */
+export async function catchUp({ recent }: Lease, cursor: string): Promise<boolean> {
+  for (let waited = 0; recent.isBehind(cursor) && waited < 2 * POLL_MS; waited += 20) await sleep(20);
+  return !recent.isBehind(cursor);
+}
+
 export async function renewProxyLease(lease: Lease, cursor: string) {
   const { recent } = lease;
-  // Behind a balancer, the proxy's last answer may have come from a replica that is one read ahead.
-  for (let waited = 0; recent.isBehind(cursor) && waited < 2 * POLL_MS; waited += 20) await sleep(20);
+  await catchUp(lease, cursor);
   if (!lease.isHeld()) await lease.renew();
   const subjects = recent.since(cursor);
   return { cursor: recent.cursor(), reset: !subjects, subjects, trustMs: lease.grantProxyLease() };

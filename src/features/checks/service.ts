@@ -1,31 +1,57 @@
-import { AuthService } from "../../../gen/manager/v1/auth_pb.js";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { AuthService, type CacheTermsSchema } from "../../../gen/manager/v1/auth_pb.js";
 import type { RateLimit } from "../../../gen/manager/v1/machine_user_pb.js";
 import { type Call, implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
 import { asMachine, type Machine } from "../../auth/caller.js";
-import { refusal, throwIfThrottled } from "../../auth/refusals.js";
-import { formatLimit } from "../../core/duration.js";
+import type { ReceiptSubject } from "../../auth/receipts.js";
+import { type Refusal, refusal, throwIfThrottled } from "../../auth/refusals.js";
 import { ApiError, rateLimited } from "../../core/errors.js";
+import { limitHeaders } from "../../core/headers.js";
+import { formatLimit } from "../../core/rate-window.js";
 import type { UsageMeter } from "../usage/meter.js";
-import { cacheTerms, renewProxyLease } from "./proxies.js";
+import { cacheTerms, catchUp, renewProxyLease } from "./proxies.js";
 import type { RateLimiter } from "./rate-limiter.js";
 import { createReportBudget } from "./report-budget.js";
 import { UNMET, unmetRequirement } from "./requirements.js";
+import type { Wish } from "./window-state.js";
 
 interface Parts {
   auth: Authenticator;
   usage: UsageMeter;
   limiter: RateLimiter;
+  /** Told of the requests that a proxy has refused by itself, over their rate limit. */
+  onLimitedByProxy(owner: ReceiptSubject, count: number): void;
 }
 
-export function authService({ auth, usage, limiter }: Parts) {
+const ONE_PERMIT: Wish = { needed: 1, spare: 0 };
+
+function refuseUnmet(call: Call, unmet: Refusal | undefined): void {
+  if (!unmet) return;
+  call.refusal = unmet;
+  throw new ApiError("FORBIDDEN", `${UNMET[unmet.cause]}`);
+}
+
+const identityOf = (
+  { id, tenantId, username, scopes, metadata }: Machine,
+  terms?: MessageInitShape<typeof CacheTermsSchema>,
+) => ({ machineUserId: id, tenantId, username, scopes, metadata, cacheTerms: terms });
+
+export function authService({ auth, usage, limiter, onLimitedByProxy }: Parts) {
   const isPlausible = createReportBudget();
 
   /** This is the last step of a check, so a check that fails for any other cause spends no permit. */
   async function applyLimit(machine: Machine, limit: RateLimit, call: Call): Promise<void> {
-    const { headers, waitMs } = await limiter.spend(machine, limit);
+    const {
+      permits,
+      waitMs,
+      limit: requests,
+      remaining,
+      reset,
+    } = await limiter.take(machine, limit, ONE_PERMIT);
+    const headers = limitHeaders(requests, remaining, reset);
     call.headers = headers;
-    if (waitMs === undefined) return;
+    if (permits > 0) return;
     call.refusal = refusal("limited", machine, formatLimit(limit));
     throw rateLimited("Rate limit exceeded", waitMs, headers);
   }
@@ -50,29 +76,45 @@ export function authService({ auth, usage, limiter }: Parts) {
 
     async getIdentity(request, call) {
       const machine = asMachine(call.caller);
-      const { id, tenantId, username, scopes, rateLimit } = machine;
+      const { rateLimit } = machine;
       call.alreadyCounted = request.alreadyCounted;
-      const unmet = await unmetRequirement(call.db, machine, request);
-      if (unmet) {
-        call.refusal = unmet;
-        throw new ApiError("FORBIDDEN", `${UNMET[unmet.cause]}`);
-      }
+      refuseUnmet(call, await unmetRequirement(call.db, machine, request));
       if (rateLimit && !request.alreadyCounted) await applyLimit(machine, rateLimit, call);
-      const terms = request.forCache ? cacheTerms(auth, machine) : undefined;
-      return { machineUserId: id, tenantId, username, scopes, cacheTerms: terms };
+      // A client that does not ask for permits would cache a limited caller without its limit.
+      return identityOf(machine, request.forCache && !rateLimit ? cacheTerms(auth, machine) : undefined);
+    },
+
+    async takePermits({ needed, spare, cursor, requirements }, call) {
+      const machine = asMachine(call.caller);
+      call.alreadyCounted = true;
+      if (requirements) refuseUnmet(call, await unmetRequirement(call.db, machine, requirements));
+      if (!machine.rateLimit) throw new ApiError("FAILED_PRECONDITION", "The machine user has no rate limit");
+      const mayKeep = await catchUp(auth.lease, cursor);
+      const { reset, validMs, waitMs, ...counts } = await limiter.take(machine, machine.rateLimit, {
+        needed,
+        spare: mayKeep ? spare : 0,
+      });
+      return {
+        ...counts,
+        identity: identityOf(machine, mayKeep ? cacheTerms(auth, machine) : undefined),
+        resetsAt: BigInt(reset),
+        validMs: BigInt(Math.max(0, Math.floor(validMs))),
+        waitMs: BigInt(Math.max(0, Math.ceil(waitMs))),
+      };
     },
 
     renewLease: ({ cursor }) => renewProxyLease(auth.lease, cursor),
 
     reportUses({ uses }) {
       let ignored = 0;
-      for (const { receipt, count } of uses) {
+      for (const { receipt, count, limited } of uses) {
         const user = auth.receipts.read(receipt);
-        if (!user || !isPlausible(user.id, count)) {
+        if (!user || !isPlausible(user.id, count + limited)) {
           ignored++;
-        } else if (count > 0) {
+        } else if (count + limited > 0) {
           auth.lastUse.note({ type: "machine_user", credentialId: user.credentialId, lastUsedAt: 0 });
           usage.count(user, "admitted", count);
+          if (limited > 0) onLimitedByProxy(user, limited);
         }
       }
       return { ignored };

@@ -1,4 +1,4 @@
-import type { RateLimit } from "../../../gen/manager/v1/machine_user_pb.js";
+import type { Limit } from "../../core/rate-window.js";
 import type { Grant } from "./permits.js";
 /** What this replica knows of one machine user's current window. Its times are in lease time. */
 export interface WindowState extends Omit<Grant, "leftMs"> {
@@ -13,17 +13,35 @@ export interface WindowState extends Omit<Grant, "leftMs"> {
   spent: number;
 }
 
+/** How many permits a request or a proxy asks for. */
+export interface Wish {
+  /** For requests that are waiting now. */
+  needed: number;
+  /** For a proxy to keep. */
+  spare: number;
+}
+
 export interface Decision {
-  headers: Record<string, string>;
-  /** Set if the request is refused: how long it is until the next window. */
-  waitMs?: number;
+  /** Fewer than were needed means that the window has none left. */
+  permits: number;
+  limit: number;
+  remaining: number;
+  /** The window's end, in seconds since the epoch. */
+  reset: number;
+  /** How long the window is sure to last, and how long until it is sure to have ended. */
+  validMs: number;
+  waitMs: number;
 }
 
 /** The state of a window that the database has not been asked about yet. */
-export const unknownWindow = (tenantId: string, { requests, windowSeconds }: RateLimit): WindowState => ({
+export const unknownWindow = (
+  tenantId: string,
+  { requests, windowSeconds, calendarMonth }: Limit,
+): WindowState => ({
   tenantId,
   requests,
   seconds: windowSeconds,
+  monthly: calendarMonth === true,
   permits: 0,
   remaining: 0,
   reset: 0,
@@ -32,28 +50,30 @@ export const unknownWindow = (tenantId: string, { requests, windowSeconds }: Rat
   spent: 0,
 });
 
-/** Whether a request can be decided without asking the database. */
-export const canDecide = (state: WindowState, now: number) =>
-  state.permits > 0 ? now < state.earliestEnd : state.remaining === 0 && now < state.latestEnd;
+/** A proxy gets at most 1/8 of what the window has left to keep, so that near the end little lies unused. */
+const sizeOf = ({ needed, spare }: Wish, state: WindowState) =>
+  needed + Math.min(spare, Math.floor((state.permits + state.remaining) / 8));
 
-/** Spends a permit if the replica has one, and refuses otherwise. */
-export function decide(state: WindowState, now: number): Decision {
-  const hasPermit = state.permits > 0;
-  if (hasPermit) {
-    state.permits--;
-    state.spent++;
-  }
-  const headers = {
-    "x-ratelimit-limit": String(state.requests),
-    "x-ratelimit-remaining": String(state.permits + state.remaining),
-    "x-ratelimit-reset": String(state.reset),
-  };
-  return hasPermit ? { headers } : { headers, waitMs: state.latestEnd - now };
+/** Whether a wish can be decided without asking the database. */
+export function canDecide(state: WindowState, wish: Wish, now: number): boolean {
+  if (state.permits === 0) return state.remaining === 0 && now < state.latestEnd;
+  return now < state.earliestEnd && (state.remaining === 0 || state.permits >= sizeOf(wish, state));
 }
 
-/**
- * How many permits to take ahead. They are wasted if the caller goes to another replica, so this is kept to 1/40 of
- * what the replica has spent. A high limit may start faster, with up to 1/4,000 of the limit.
- */
-export const sparePermits = ({ spent, requests }: WindowState) =>
-  Math.floor(Math.min(spent, Math.max(spent / 40, requests / 4000)));
+/** Hands out permits that the replica holds. It gives no spare ones from the `reserved` that others need. */
+export function decide(state: WindowState, wish: Wish, now: number, reserved = 0): Decision {
+  const permits = Math.min(
+    state.permits,
+    Math.max(wish.needed, Math.min(sizeOf(wish, state), state.permits - reserved)),
+  );
+  state.permits -= permits;
+  state.spent += permits;
+  return {
+    permits,
+    limit: state.requests,
+    remaining: state.permits + state.remaining,
+    reset: state.reset,
+    validMs: state.earliestEnd - now,
+    waitMs: state.latestEnd - now,
+  };
+}

@@ -1,34 +1,63 @@
 import { timestampDate } from "@bufbuild/protobuf/wkt";
-import { sql } from "kysely";
+import { type Selectable, sql } from "kysely";
 import { v7 as uuid } from "uuid";
 import type { ImportKeysRequest, KeyToImport } from "../../../gen/manager/v1/machine_user_pb.js";
 import type { Caller } from "../../auth/caller.js";
+import { rateLimitOf } from "../../auth/identities.js";
 import type { Revoke } from "../../auth/lease/lease.js";
 import { checkScopes } from "../../auth/scopes.js";
 import { storedUsername } from "../../auth/username.js";
 import { invalid } from "../../core/errors.js";
 import { isAnyOf } from "../../db/filters.js";
 import { insertMany } from "../../db/insert-many.js";
-import type { Db } from "../../db/tables.js";
+import type { Db, Tables } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
 import { holdTenant } from "../tenants/queries.js";
 import { DIGEST_WARNING, usernameDamage } from "./damaged-values.js";
 import { looksLikeDigest } from "./hashes.js";
 import { importFailure, readAll } from "./import-problems.js";
 import { announceImport, beginImport, holdersOf, revokedAmong, storedKey } from "./imported-key.js";
+import { storedMetadata } from "./metadata.js";
+import { limitColumns } from "./rate-limits.js";
+
+const USER_COLUMNS = [
+  "username",
+  "usernameKey",
+  "name",
+  "scopes",
+  "metadata",
+  "rateLimitRequests",
+  "rateLimitSeconds",
+  "rateLimitMonthly",
+] as const;
 
 /** A key and its machine user, as they would be stored. */
 interface Key {
-  user: { username: string; usernameKey: string; name: string; scopes: string[] };
+  user: Pick<Selectable<Tables["machineUsers"]>, (typeof USER_COLUMNS)[number]>;
   credential: { tokenHash: string; tokenPrefix: string | null; expiresAt: Date | null };
 }
 
 /** Throws if the key is bad in itself. */
-export function readKey({ username, name, importedKey, scopes, expiresAt, enabled }: KeyToImport): Key {
+export function readKey({
+  username,
+  name,
+  importedKey,
+  scopes,
+  expiresAt,
+  enabled,
+  metadata,
+  rateLimit,
+}: KeyToImport): Key {
   const damage = usernameDamage(username);
   if (damage) throw invalid(damage);
   return {
-    user: { ...storedUsername(username), name: name || username, scopes: checkScopes(scopes) },
+    user: {
+      ...storedUsername(username),
+      name: name || username,
+      scopes: checkScopes(scopes),
+      metadata: storedMetadata(metadata),
+      ...limitColumns(rateLimit),
+    },
     credential: {
       ...storedKey(importedKey ?? { plain: "", sha256: "" }),
       expiresAt: enabled === false ? new Date(0) : expiresAt ? timestampDate(expiresAt) : null,
@@ -39,13 +68,20 @@ export function readKey({ username, name, importedKey, scopes, expiresAt, enable
 type User = Key["user"] & { id: string; tenantId: string };
 
 /**
- * Why a new key cannot be given to an existing machine user, if it cannot. The key would get that user's scopes in
- * place of its own.
+ * Why a new key cannot be given to an existing machine user, if it cannot. The key would get that user's scopes,
+ * metadata and limit in place of its own.
  */
-export const scopeConflict = (own: string[], wanted: string[]) =>
-  wanted.length > 0 && `${own.toSorted()}` !== `${wanted.toSorted()}`
-    ? "its scopes differ from its machine user's. Give it a username of its own"
-    : undefined;
+export function ownerConflict(own: Key["user"], wanted: Key["user"]): string | undefined {
+  const traitsOf = (user: Key["user"]) => ({
+    "scopes differ": `${user.scopes.toSorted()}`,
+    "metadata differs": user.metadata,
+    "rate limit differs": user.rateLimitRequests && JSON.stringify(rateLimitOf(user)),
+  });
+  const owned: Record<string, unknown> = traitsOf(own);
+  const [difference] =
+    Object.entries(traitsOf(wanted)).find(([name, value]) => value && value !== owned[name]) ?? [];
+  return difference && `its ${difference} from its machine user's. Give it a username of its own`;
+}
 
 /** Sorts keys into those that are stored already, those that were revoked, and the rows to add. */
 async function plan(db: Db, tenantId: string, keys: Key[]) {
@@ -55,7 +91,7 @@ async function plan(db: Db, tenantId: string, keys: Key[]) {
   const onceRevoked = await revokedAmong(db, hashes);
   const existing = await db
     .selectFrom("machineUsers")
-    .select(["id", "tenantId", "name", "username", "usernameKey", "scopes"])
+    .select(["id", "tenantId", ...USER_COLUMNS])
     .where("tenantId", "=", tenantId)
     .where(
       isAnyOf(
@@ -82,9 +118,7 @@ async function plan(db: Db, tenantId: string, keys: Key[]) {
       revoked++;
       continue;
     }
-    const problem = holder
-      ? "another machine user holds this key"
-      : user && scopeConflict(user.scopes, key.user.scopes);
+    const problem = holder ? "another machine user holds this key" : user && ownerConflict(user, key.user);
     if (problem) problems.push(`keys[${index}]: ${problem}`);
     if (!user) {
       user = { id: uuid(), tenantId, ...key.user };
@@ -139,6 +173,12 @@ export async function importKeys(trx: Db, revoke: Revoke, caller: Caller, reques
   if (withEnd.length > 0 && !request.dryRun) revoke(request.tenantId);
   if (!request.dryRun && added.length > 0) {
     await insertMany(trx, "machineUsers", newUsers);
+    const limited = newUsers.filter(({ rateLimitRequests }) => rateLimitRequests !== null);
+    await insertMany(
+      trx,
+      "rateWindows",
+      limited.map(({ id }) => ({ machineUserId: id })),
+    );
     const credentials = added.map(({ user, credential }) => ({
       ...credential,
       machineUserId: user.id,

@@ -32,7 +32,11 @@ export const machineUsersOf = (db: Db, caller: Caller) =>
     .where(tenantFilter(caller));
 
 export const toMachineUser = (row: Awaited<ReturnType<typeof getMachineUser>>) =>
-  fromRow(MachineUserSchema, { ...row, rateLimit: rateLimitOf(row) ?? null });
+  fromRow(MachineUserSchema, {
+    ...row,
+    rateLimit: rateLimitOf(row) ?? null,
+    metadata: row.metadata && JSON.parse(row.metadata),
+  });
 
 export const getMachineUser = (db: Db, caller: Caller, id: string) =>
   machineUsersOf(db, caller).where("id", "=", id).executeTakeFirstOrThrow(missing);

@@ -16,6 +16,7 @@ import { checkPasswords, insertCredential, moveToRevoked } from "./credentials.j
 import { parseHtpasswd } from "./htpasswd.js";
 import { importEntries } from "./import.js";
 import { importKeys } from "./import-keys.js";
+import { storedMetadata } from "./metadata.js";
 import { getMachineUser, lockMachineUser, machineUsersOf, toMachineUser } from "./queries.js";
 import { limitColumns, openRateWindow, rateLimitState } from "./rate-limits.js";
 import { searchFilter } from "./search.js";
@@ -35,6 +36,7 @@ export const machineUserService = ({ auth }: { auth: Authenticator }) =>
         scopes: checkScopes(request.scopes),
         expiresAt: expiryOf(request.expiresAt),
         ...limitColumns(request.rateLimit),
+        metadata: storedMetadata(request.metadata),
       };
       const secret = await readSecret(request, caller, auth.bcrypt);
       return auth.lease.revoking(db, async (trx, revoke) => {
@@ -104,13 +106,16 @@ export const machineUserService = ({ auth }: { auth: Authenticator }) =>
             enabled,
             scopes: fields.includes("scopes") ? checkScopes(request.scopes) : undefined,
             expiresAt: fields.includes("expiresAt") ? expiryOf(request.expiresAt) : undefined,
+            metadata: fields.includes("metadata") ? storedMetadata(request.metadata) : undefined,
             ...(fields.includes("rateLimit") && limitColumns(request.rateLimit)),
           })
           .where("id", "=", id)
           .returningAll()
           .executeTakeFirstOrThrow();
         // A count from a window of another length would mean nothing.
-        const restart = user.rateLimitSeconds !== before.rateLimitSeconds;
+        const restart =
+          user.rateLimitSeconds !== before.rateLimitSeconds ||
+          user.rateLimitMonthly !== before.rateLimitMonthly;
         if (request.rateLimit) await openRateWindow(trx, id, { restart });
         if (username) await checkPasswords(trx, id);
         await audit(trx, caller, { action: "machine_user.update", resource: user, fields });

@@ -13,9 +13,13 @@ import type { Db } from "../../db/tables.js";
 const MAX_GROUPS = 20_000;
 const BATCH = 1000;
 
+type Owner = Pick<Identity, "type" | "id" | "tenantId" | "credentialId"> &
+  Partial<Record<"credentialName" | "username" | "name", string>>;
+type Refused = Pick<Refusal, "cause" | "detail"> & { owner?: Owner };
+
 interface Group {
-  refusal: Refusal;
-  owner: Identity | undefined;
+  refusal: Refused;
+  owner: Owner | undefined;
   requestId: string;
   lastAt: number;
   count: number;
@@ -23,7 +27,7 @@ interface Group {
 
 /** Counts refusals in memory, and adds them to the database every few seconds. A flood only raises a count. */
 export interface RefusalRecorder {
-  record(refusal: Refusal, requestId: string): void;
+  record(refusal: Refused, requestId: string, count?: number): void;
   stop(): Promise<void>;
 }
 
@@ -51,13 +55,13 @@ export function startRefusalRecorder(db: Db, log: Logger): RefusalRecorder {
   const loop = repeat({ name: "refusals", pauseMs: 3000, log }, flush);
 
   return {
-    record(refusal, requestId) {
+    record(refusal, requestId, count = 1) {
       const lastAt = Date.now();
       const prefix = `${Math.floor(lastAt / HOUR)} ${refusal.cause} `;
       let { owner } = refusal;
       if (groups.size >= MAX_GROUPS && !groups.has(prefix + owner?.credentialId)) owner = undefined;
       const key = prefix + (owner?.credentialId ?? refusal.owner?.tenantId ?? "");
-      groups.set(key, { refusal, owner, requestId, lastAt, count: 1 + (groups.get(key)?.count ?? 0) });
+      groups.set(key, { refusal, owner, requestId, lastAt, count: count + (groups.get(key)?.count ?? 0) });
     },
 
     async stop() {
@@ -71,10 +75,10 @@ async function write(db: Db, groups: Group[]): Promise<void> {
   const rows = groups.map(({ refusal, owner, requestId, lastAt, count }) => ({
     cause: refusal.cause,
     credential_id: owner?.credentialId,
-    credential_name: owner?.credentialName ?? "",
+    credential_name: owner?.credentialName,
     machine_user_id: owner?.type === "machine_user" ? owner.id : null,
     tenant_id: refusal.owner?.tenantId,
-    username: (owner?.type === "machine_user" ? owner.username : owner?.name) ?? "",
+    username: owner?.username ?? owner?.name,
     count,
     hour: new Date(lastAt - (lastAt % HOUR)),
     last_at: new Date(lastAt),
@@ -82,13 +86,18 @@ async function write(db: Db, groups: Group[]): Promise<void> {
     detail: toStorable(redactTokens(refusal.detail ?? "").slice(0, 500)),
     request_id: requestId,
   }));
-  const columns = sql.join(Object.keys(rows[0] ?? {}).map((name) => sql.id(name)));
   // Rows are written in a fixed order, so that replicas cannot deadlock.
   await sql`
-    insert into refusals as r (${columns})
-    select ${columns} from json_populate_recordset(null::refusals, ${JSON.stringify(rows)})
+    insert into refusals as r
+      (hour, cause, credential_id, machine_user_id, tenant_id, count, last_at, detail, request_id, username, credential_name)
+    select hour, cause, credential_id, machine_user_id, tenant_id, count, last_at, detail, request_id,
+      coalesce(username, (select username from machine_users where id = given.machine_user_id), ''),
+      coalesce(credential_name,
+        (select coalesce(nullif(name, ''), token_prefix || '…') from credentials where id = given.credential_id), '')
+    from json_populate_recordset(null::refusals, ${JSON.stringify(rows)}) as given
     order by credential_id, cause, hour, tenant_id
     on conflict (credential_id, cause, hour, tenant_id) do update set count = r.count + excluded.count,
-      last_at = greatest(r.last_at, excluded.last_at), detail = excluded.detail, request_id = excluded.request_id
+      last_at = greatest(r.last_at, excluded.last_at), detail = coalesce(nullif(excluded.detail, ''), r.detail),
+      request_id = coalesce(nullif(excluded.request_id, ''), r.request_id)
   `.execute(db);
 }

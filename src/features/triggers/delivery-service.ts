@@ -86,24 +86,21 @@ export function deliveryService({ onQueued }: { onQueued(): void }) {
   ) =>
     bulk.transaction().execute(async (trx) => {
       // In the order that db/delivery-locks.ts asks for.
-      const { rows } = await sql<{ tenantId: string; count: number; inFlight: number }>`
+      const { rows } = await sql<{ tenantId: string; count: number }>`
         with chosen as (
           select d.id, e.tenant_id from deliveries d, ${ITS_EXECUTION} as e
           where ${matching(caller, filters)} and ${only} order by d.id for no key update of d
         ), changed as (
-          update deliveries d set ${set} from chosen where d.id = chosen.id returning tenant_id, ${IS_IN_FLIGHT} as in_flight
+          update deliveries d set ${set} from chosen where d.id = chosen.id returning tenant_id
         )
-        select tenant_id, count(*)::int, count(*) filter (where in_flight)::int as in_flight from changed group by tenant_id`.execute(
-        trx,
-      );
+        select tenant_id, count(*)::int from changed group by tenant_id`.execute(trx);
       const id = filters.id || filters.backendId || filters.triggerId || NIL;
       const changes = rows.map(({ tenantId, count }) => ({
         action: `delivery.${action}` as const,
         resource: { id, tenantId, name: count === 1 ? "1 delivery" : `${count} deliveries` },
       }));
       await audit(trx, caller, changes);
-      const total = (key: "count" | "inFlight") => rows.reduce((sum, row) => sum + row[key], 0);
-      return { count: total("count"), inFlight: total("inFlight") };
+      return rows.reduce((total, { count }) => total + count, 0);
     });
 
   return implement(DeliveryService, {
@@ -127,7 +124,7 @@ export function deliveryService({ onQueued }: { onQueued(): void }) {
     },
 
     async retryDeliveries(request, call) {
-      const { count: retried } = await change(
+      const retried = await change(
         call,
         request,
         "retry",
@@ -141,8 +138,7 @@ export function deliveryService({ onQueued }: { onQueued(): void }) {
     async cancelDeliveries(request, call) {
       const end = sql`status = case when ${hasSucceeded} then 'succeeded' else 'failed' end,
         cancelled = not ${hasSucceeded}, next_attempt_at = null`;
-      const { count, inFlight } = await change(call, request, "cancel", IS_PENDING, end);
-      return { cancelled: count, inFlight: inFlight || undefined };
+      return { cancelled: await change(call, request, "cancel", IS_PENDING, end) };
     },
   });
 }

@@ -6,6 +6,7 @@ import type { Call } from "../../api/handlers.js";
 import { asOperator, type Caller, type Operator } from "../../auth/caller.js";
 import { batched } from "../../core/batch.js";
 import { ApiError } from "../../core/errors.js";
+import { currentTraceparent } from "../../core/tracing.js";
 import type { Db } from "../../db/tables.js";
 import { actorViaOf } from "../audit/record.js";
 import { type ExecutionRow, type Firing, firing } from "./fire.js";
@@ -35,6 +36,7 @@ export function createFireNow(sharedDb: Db, onQueued: () => void) {
       scheduledAt: new Date(),
       payload: payload && payloadText(payload),
       idempotencyKey: idempotencyKey || undefined,
+      traceparent: currentTraceparent(),
       onlyTenantId: operator.tenantId,
       actor: { id: operator.id, name: operator.name, ...actorViaOf(operator) },
     };

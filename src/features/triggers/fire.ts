@@ -11,6 +11,7 @@ export interface Firing {
   /** In place of the trigger's own. */
   payload?: string;
   idempotencyKey?: string;
+  traceparent?: string;
   /** The only tenant whose trigger may fire. */
   onlyTenantId?: string | null;
 }
@@ -27,11 +28,12 @@ export const firing = (firings: Firing[], { areLocked }: { areLocked: boolean })
       and enabled and ${areLocked ? sql`true` : MAY_FIRE_UNLOCKED} for key share skip locked
   ), e as (
     insert into executions
-      (id, trigger_id, tenant_id, trigger_name, run_key, payload, source, scheduled_at, idempotency_key)
-    select f.id, t.id, t.tenant_id, t.name, t.run_key, coalesce(f.payload, t.payload), source, "scheduledAt", "idempotencyKey"
+      (id, trigger_id, tenant_id, trigger_name, run_key, payload, source, scheduled_at, idempotency_key, traceparent)
+    select f.id, t.id, t.tenant_id, t.name, t.run_key, coalesce(f.payload, t.payload), source, "scheduledAt", "idempotencyKey",
+      traceparent
     from t join json_to_recordset(${JSON.stringify(firings)}) as f (
       id uuid, "triggerId" uuid, source text, "scheduledAt" timestamptz, payload text, "idempotencyKey" text,
-      "onlyTenantId" uuid
+      "onlyTenantId" uuid, traceparent text
     ) on t.id = "triggerId" and t.tenant_id = coalesce("onlyTenantId", t.tenant_id)
     order by t.id, "idempotencyKey"
     on conflict do nothing

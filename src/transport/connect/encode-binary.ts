@@ -1,6 +1,7 @@
 import { create, type DescMessage, toBinary } from "@bufbuild/protobuf";
 import type { Json } from "../../api/decode-json.js";
 import { fieldsOf } from "../../api/fields.js";
+import { isEmpty } from "../../core/is-empty.js";
 
 const SHORT_ASCII = /^[ -~]{0,127}$/;
 
@@ -13,9 +14,9 @@ const SHORT_ASCII = /^[ -~]{0,127}$/;
 export function encodeBinary(schema: DescMessage, reply: Json): Uint8Array | string {
   let bytes = "";
   let isAscii = true;
-  for (const { key, desc, optional, list } of fieldsOf(schema)) {
+  for (const { key, desc, optional, list, kind } of fieldsOf(schema)) {
     const value = reply[key];
-    if (value === undefined || (!optional && !value)) continue;
+    if (value === undefined || (!optional && !value) || (kind === "map" && isEmpty(value))) continue;
     const tag = desc.number << 3;
     if (tag >= 128) return toBinary(schema, create(schema, reply));
     if (value === true) {

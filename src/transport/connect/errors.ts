@@ -1,4 +1,6 @@
 import { ConnectError } from "@connectrpc/connect";
+import { errorToJson } from "@connectrpc/connect/protocol-connect";
+import { LRUCache } from "lru-cache";
 import { ErrorDetailSchema, ErrorReason } from "../../../gen/manager/v1/errors_pb.js";
 import { ApiError } from "../../core/errors.js";
 
@@ -8,3 +10,12 @@ export function toConnectError(thrown: unknown): ConnectError {
   const detail = { desc: ErrorDetailSchema, value: { reason: ErrorReason[reason] } };
   return new ConnectError(message, rpcCode, { ...headers, "error-reason": reason }, [detail]);
 }
+
+const bodies = new LRUCache<string, string, ApiError>({
+  max: 100,
+  memoMethod: (_key, _stale, { context }) => JSON.stringify(errorToJson(toConnectError(context), undefined)),
+});
+
+/** An error as Connect's JSON. A flood of bad tokens gets the same one every time, so it is built only once. */
+export const connectErrorBody = (error: ApiError) =>
+  bodies.memo(`${error.reason} ${error.rpcCode} ${error.message}`, { context: error });

@@ -1,8 +1,9 @@
 import { compressionNegotiate } from "@connectrpc/connect/protocol";
-import { codeToHttpStatus, errorToJsonBytes } from "@connectrpc/connect/protocol-connect";
+import { codeToHttpStatus } from "@connectrpc/connect/protocol-connect";
 import { setTrailerStatus } from "@connectrpc/connect/protocol-grpc";
 import type { Json } from "../../api/decode-json.js";
 import type { Rpc } from "../../api/rpcs.js";
+import { ApiError } from "../../core/errors.js";
 import { endTimeLimit } from "../../core/time-limit.js";
 import type { CallPath, Protocol } from "../call.js";
 import {
@@ -16,7 +17,7 @@ import {
 import { COMPRESS_MIN_BYTES, COMPRESSIONS } from "./adapter.js";
 import { startDeadline, timeoutOf } from "./deadline.js";
 import { encodeBinary, frame } from "./encode-binary.js";
-import { toConnectError } from "./errors.js";
+import { connectErrorBody, toConnectError } from "./errors.js";
 import { type Format, readMessage } from "./read-message.js";
 
 /** How one protocol answers a unary, binary call. */
@@ -32,9 +33,9 @@ const connectResponder: ProtocolResponder = {
   format: { framed: false, json: false },
   succeed: (exchange, message) => send(exchange, 200, { "content-type": "application/proto" }, message),
   fail(exchange, thrown) {
-    const error = toConnectError(thrown);
-    const headers = { ...Object.fromEntries(error.metadata), "content-type": "application/json" };
-    send(exchange, codeToHttpStatus(error.code), headers, errorToJsonBytes(error, undefined));
+    const error = ApiError.from(thrown);
+    const headers = { ...error.headers, "error-reason": error.reason, "content-type": "application/json" };
+    send(exchange, codeToHttpStatus(error.rpcCode), headers, connectErrorBody(error));
   },
 };
 

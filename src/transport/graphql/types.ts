@@ -26,6 +26,7 @@ const scalars: Record<Exclude<Kind, "message">, GraphQLScalarType> = {
     name: "DateTime",
     description: "A date and time with a zone, such as 2030-01-31T09:00:00Z.",
   }),
+  map: new GraphQLScalarType({ name: "StringMap", description: "A JSON object whose values are strings." }),
   json: new GraphQLScalarType({ name: "JSON", description: "Any JSON value." }),
 };
 

@@ -15,6 +15,7 @@ const scalars: Record<Exclude<Kind, "message">, Json> = {
   count: { type: "integer", format: "int64" },
   timestamp: { type: "string", format: "date-time" },
   json: {},
+  map: { type: "object", additionalProperties: { type: "string" } },
   mask: { type: "string" },
 };
 

@@ -12,10 +12,10 @@ async function limitedUser(requests, windowSeconds) {
 }
 
 /** Makes so many requests at once, and returns the decisions of those that were admitted. */
-async function spend({ limiter }, user, count) {
-  const asked = Array.from({ length: count }, () => limiter.spend(user, user.limit));
+async function spend({ limiter }, user, count, spare = 0) {
+  const asked = Array.from({ length: count }, () => limiter.take(user, user.limit, { needed: 1, spare }));
   const results = await world.finish(Promise.allSettled(asked));
-  return results.flatMap(({ value }) => (value && value.waitMs === undefined ? value : []));
+  return results.flatMap(({ value }) => Array(value?.permits ?? 0).fill(value));
 }
 const admitted = async (...request) => (await spend(...request)).length;
 
@@ -42,7 +42,9 @@ test("a replica that does not know a window's count does not assume 0 in an outa
   await world.advance(1000);
   await spend(world.replica(), user, 50);
   const { limiter } = await offline(user, 0);
-  await expect(limiter.spend(user, user.limit)).rejects.toMatchObject({ reason: "UNAVAILABLE" });
+  await expect(limiter.take(user, user.limit, { needed: 1, spare: 0 })).rejects.toMatchObject({
+    reason: "UNAVAILABLE",
+  });
 });
 
 test("a window that begins during an outage starts from 0", async () => {
@@ -120,8 +122,8 @@ test("no order of requests, revocations, outages and restarts passes a limit", a
           ))
         )
           continue;
-        for (const { headers } of await spend(replica, user, size)) {
-          const reset = headers["x-ratelimit-reset"];
+        // Every third step asks as proxies do, for permits to keep.
+        for (const { reset } of await spend(replica, user, size, size % 3 === 0 ? size : 0)) {
           byWindow[reset] = (byWindow[reset] ?? 0) + 1;
           expect(byWindow[reset]).toBeLessThanOrEqual(limit);
         }
@@ -131,4 +133,17 @@ test("no order of requests, revocations, outages and restarts passes a limit", a
   );
   await fc.assert(property, { seed: 20_261, numRuns: 40, endOnFailure: true });
   expect(fullWindows).toBeGreaterThan(20);
+});
+
+test("a calendar month ends on the first of the next, in UTC", async () => {
+  const limit = { requests: 2, windowSeconds: 31 * DAY, calendarMonth: true };
+  const columns = { rateLimitRequests: 2, rateLimitSeconds: 31 * DAY, rateLimitMonthly: true };
+  const user = { ...(await world.machineUser(columns)), limit };
+  const resetsAt = async (time) => {
+    await world.advance(Date.parse(time) - Date.now());
+    return (await spend(world.replica(), user, 3)).map(({ reset }) => new Date(reset * 1000).toISOString());
+  };
+  expect(await resetsAt("2044-02-01T00:00:00Z")).toEqual(Array(2).fill("2044-03-01T00:00:00.000Z"));
+  expect(await resetsAt("2044-02-29T23:59:59Z")).toEqual([]);
+  expect(await resetsAt("2044-03-01T00:00:00Z")).toEqual(Array(2).fill("2044-04-01T00:00:00.000Z"));
 });

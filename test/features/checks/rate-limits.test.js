@@ -1,10 +1,12 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { describe, expect, test } from "vitest";
 import { AuthService } from "../../../gen/manager/v1/auth_pb.js";
-import { authenticate, createManagerClient, reasonOf } from "../../../src/client/index.js";
+import { authenticate, createManagerClient, flushUsage, reasonOf } from "../../../src/client/index.js";
 import { basic } from "../../support/api.js";
 import { bearer, PROTOCOLS, rpcClient } from "../../support/protocols.js";
 import { startBalancer } from "../../support/proxy.js";
 import { shared as server } from "../../support/servers.js";
+import { until } from "../../support/system.js";
 
 /** The longest window, so that no test straddles two. */
 const MONTH = 31 * 86_400;
@@ -105,14 +107,57 @@ describe.concurrent("a rate limit", () => {
       expect(statuses.filter((status) => status !== 429)).toEqual([200, 200]);
   });
 
-  test("keeps its caller out of the client's cache, and its 429 is not retried", async () => {
-    const [{ token }, balancer] = [await limited(4), await startBalancer(server)];
+  test("gives no cache terms to a client that does not ask for permits", async () => {
+    expect((await identity((await limited(4)).token, "?forCache=true")).body.cacheTerms).toBeUndefined();
+  });
+
+  test("is applied by the middleware itself, with exact usage, until it is reset", async () => {
+    const [user, balancer] = [await limited(1000), await startBalancer(server)];
     const client = createManagerClient({ baseUrl: balancer.url });
-    const verdicts = [];
-    while (verdicts.length < 5) verdicts.push(await authenticate(client, `Bearer ${token}`));
-    expect(verdicts[3].headers["x-ratelimit-remaining"]).toBe("0");
-    expect(verdicts[4].refusal).toMatchObject({ status: 429, headers: { "x-ratelimit-limit": "4" } });
-    expect(balancer.calls).toEqual(Array(5).fill("GetIdentity"));
+    const ask = () => authenticate(client, `Bearer ${user.token}`);
+    const burst = async (length) =>
+      (await Promise.all(Array.from({ length }, ask))).filter(({ identity }) => identity).length;
+    let [admitted, asked] = [0, 0];
+    const checks = () => balancer.calls.length - balancer.count("RenewLease") - balancer.count("ReportUses");
+    // Until a whole burst is refused without a call.
+    for (let before = -1; admitted < 950 || checks() > before; asked += 20) {
+      before = checks();
+      admitted += await burst(20);
+      await sleep(10);
+    }
+    expect(balancer.count("TakePermits")).toBeGreaterThan(1);
+    const { refusal } = await ask();
+    expect(admitted).toBeLessThanOrEqual(1000);
+    expect(refusal).toMatchObject({
+      status: 429,
+      headers: { "x-ratelimit-limit": "1000", "retry-after": expect.any(String) },
+    });
+
+    await flushUsage(client);
+    const totals = async () => {
+      const { usage } = await server.admin.get(`/api/machine-users/${user.id}/usage`);
+      const { refusals } = await server.admin.get(`/api/refusals?machineUserId=${user.id}`);
+      const sum = (rows, name) => rows.reduce((total, row) => total + row[name], 0);
+      return `${[sum(usage, "admitted"), sum(usage, "limited"), sum(refusals, "count")]}`;
+    };
+    const refused = asked + 1 - admitted;
+    await until(async () => (await totals()) === `${[admitted, refused, refused]}`, 60_000);
+    await server.admin.post(`/api/machine-users/${user.id}/rate-limit/reset`);
+    expect(await burst(20)).toBe(20);
+  });
+
+  test("can be a calendar month", async () => {
+    const user = await server.machineUser({ rateLimit: { requests: 9, calendarMonth: true } });
+    expect(
+      (await server.admin.patch(`/api/machine-users/${user.id}`, { rateLimit: user.rateLimit })).rateLimit
+        .calendarMonth,
+    ).toBe(true);
+    const reset = Number((await identity(user.token)).headers.get("x-ratelimit-reset")) * 1000;
+    const state = await server.admin.get(`/api/machine-users/${user.id}/rate-limit`);
+    expect([state, Date.parse(state.resetsAt)]).toEqual([
+      { used: 1, remaining: 8, resetsAt: expect.stringMatching(/-01T00:00:00Z$/) },
+      reset,
+    ]);
   });
 
   test.each([
@@ -121,6 +166,7 @@ describe.concurrent("a rate limit", () => {
     [{ requests: -1, windowSeconds: 1 }, "requests must be 1 or more"],
     [{ requests: 1.5, windowSeconds: 1 }, "whole number"],
     [{ requests: 1, windowSeconds: MONTH + 1 }, "at most"],
+    [{ requests: 1, windowSeconds: 60, calendarMonth: true }, "not both"],
     [{ requests: 1, window: 1 }, "Unknown field"],
     ["100/1m", "must be an object"],
   ])("refuses %j", (rateLimit, cause) => expect(server.machineUser({ rateLimit })).rejects.toThrow(cause));

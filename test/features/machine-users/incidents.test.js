@@ -25,7 +25,7 @@ test.concurrent("a revoked credential keeps its record and its last use, within 
   const outsider = server.as(
     (await server.accessToken({ role: "admin", tenantId: (await server.tenant()).id })).token,
   );
-  expect(await inspect(user.token, outsider)).toEqual({ status: "unknown", refusals: [] });
+  expect(await inspect(user.token, outsider)).toEqual({ status: "unknown" });
   expect((await outsider.send("POST", "/api/credentials/report-leak", { id: credential.id })).status).toBe(
     404,
   );
@@ -98,7 +98,7 @@ test.concurrent("the audit log names the credential, and the token behind a cons
     { action: "credential.create", credentialName: "ci", ...via },
   ]);
   expect(auditEvents.find(({ action }) => action === "backend.create").actorViaName).toBe(
-    `${user.tokenPrefix}…`,
+    `token ${user.tokenPrefix.slice(6)}…`,
   );
 });
 
@@ -122,7 +122,7 @@ test.concurrent("machine users are found by status, scope, id, prefix and creden
   }
 });
 
-test.concurrent("cancelling says which deliveries had been sent already", async () => {
+test.concurrent("a delivery that is being sent shows as in flight", async () => {
   const server = await startServer({ MANAGER_CALLBACK_ALLOW: "127.0.0.1", MANAGER_CALLBACK_TIMEOUT: "30s" });
   const { admin } = server;
   const { user, trigger, receiver } = await triggerWithReceiver(server, () => {}, { payload: "text" });
@@ -135,6 +135,6 @@ test.concurrent("cancelling says which deliveries had been sent already", async 
   expect([delivery, counts, cancelled]).toMatchObject([
     { payload: "text", inFlight: true },
     { resendable: 0, pending: 1, inFlight: 1 },
-    { cancelled: 1, inFlight: 1 },
+    { cancelled: 1 },
   ]);
 });

@@ -2,6 +2,7 @@ import { createHmac } from "node:crypto";
 import { LRUCache } from "lru-cache";
 import { messageOf } from "../../../core/errors.js";
 import { toStorable } from "../../../core/text.js";
+import { currentTraceparent, inSpan } from "../../../core/tracing.js";
 import { openToken, type Vault } from "../../../core/vault.js";
 import { type AllowList, checkCallbackUrl } from "../address-guard.js";
 import { createLookups } from "./lookups.js";
@@ -18,6 +19,8 @@ export interface Sendable {
   id: string;
   tenantId: string;
   body: string;
+  /** The trace of the call that fired it, if that was traced. */
+  traceparent?: string | null;
   callbackUrl: string | null;
   callbackToken: string | null;
   secret: string | null;
@@ -50,14 +53,28 @@ export function createSender(options: { allow: AllowList; vault: Vault; timeoutM
     const signatures = [secret, ...overlapping].map((each) =>
       sign(vault.open(each), `${id}.${timestamp}.${body}`),
     );
+    const traceparent = callback.traceparent && (currentTraceparent() ?? callback.traceparent);
     const headers = [
       ...["content-type", "application/json", "user-agent", "machine-manager"],
       ...["webhook-id", id, "webhook-timestamp", timestamp, "webhook-signature", signatures.join(" ")],
       ...(token ? ["authorization", `Bearer ${token}`] : []),
+      ...(traceparent ? ["traceparent", traceparent] : []),
     ];
     const reply = await poster.post(urls.memo(callbackUrl), headers, body, lookupFor(callback.tenantId));
     return token ? { ...reply, responseBody: hideToken(token, reply.responseBody) } : reply;
   }
+
+  const postInSpan = (callback: Sendable) =>
+    inSpan<Reply>(
+      "callback",
+      {
+        kind: "CLIENT",
+        parent: { traceparent: callback.traceparent },
+        attributes: { "manager.delivery_id": callback.id },
+        failureOf: ({ statusCode }) => (Number(statusCode) >= 300 ? `HTTP ${statusCode}` : undefined),
+      },
+      () => signAndPost(callback),
+    );
 
   return {
     timeoutMs,
@@ -65,11 +82,13 @@ export function createSender(options: { allow: AllowList; vault: Vault; timeoutM
     async send(callback) {
       const startedAt = new Date();
       const start = performance.now();
-      const reply = await signAndPost(callback).catch((error) => ({
-        statusCode: null,
-        responseBody: "",
-        error: toStorable(messageOf(error).slice(0, KEPT_BYTES)),
-      }));
+      const reply = await (callback.traceparent ? postInSpan(callback) : signAndPost(callback)).catch(
+        (error) => ({
+          statusCode: null,
+          responseBody: "",
+          error: toStorable(messageOf(error).slice(0, KEPT_BYTES)),
+        }),
+      );
       return { startedAt, durationMs: Math.round(performance.now() - start), ...reply };
     },
   };

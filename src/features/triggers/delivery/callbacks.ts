@@ -19,7 +19,13 @@ export async function withBodies(db: Db, deliveries: Taken[]): Promise<Callback[
   const parts = new Map(
     executions.map((row) => [
       row.id,
-      { body: bodyOf(row), tenantId: row.tenantId, triggerId: row.triggerId, maxAttempts: row.maxAttempts },
+      {
+        body: bodyOf(row),
+        tenantId: row.tenantId,
+        traceparent: row.traceparent,
+        triggerId: row.triggerId,
+        maxAttempts: row.maxAttempts,
+      },
     ]),
   );
   return deliveries.flatMap((delivery) => {

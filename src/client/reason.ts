@@ -1,0 +1,14 @@
+import { ConnectError } from "@connectrpc/connect";
+import { ErrorDetailSchema, ErrorReason } from "../../gen/manager/v1/errors_pb.js";
+
+/**
+ * Why Manager refused a call. Undefined if the error is not Manager's answer, as when it cannot be reached.
+ * @example
+ * await manager.tenants.createTenant({ name: "acme" }).catch((error) => {
+ *   if (reasonOf(error) !== "ALREADY_EXISTS") throw error;
+ * });
+ */
+export function reasonOf(error: unknown): keyof typeof ErrorReason | undefined {
+  const [detail] = ConnectError.from(error).findDetails(ErrorDetailSchema);
+  return detail && (ErrorReason[detail.reason] as keyof typeof ErrorReason);
+}
