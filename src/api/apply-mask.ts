@@ -1,7 +1,7 @@
 import { create } from "@bufbuild/protobuf";
 import { type FieldMask, FieldMaskSchema } from "@bufbuild/protobuf/wkt";
 import { invalid } from "../core/errors.js";
-import { isEmpty } from "../core/is-empty.js";
+import { isEmpty } from "../core/objects.js";
 import { quoteName } from "../core/text.js";
 import type { Json } from "./decode-json.js";
 import type { Field } from "./fields.js";

@@ -3,6 +3,7 @@ import { FieldMaskSchema, timestampFromDate, ValueSchema } from "@bufbuild/proto
 import { invalid } from "../core/errors.js";
 import { parseJsonText } from "../core/json-text.js";
 import { checkJson } from "../core/json-value.js";
+import { isObject } from "../core/objects.js";
 import { decodeText, quoteName } from "../core/text.js";
 import { parseTime } from "../core/timestamp.js";
 import { emptyMessage, type Field, fieldNamed, fieldsOf, mapItems, typeOf } from "./fields.js";
@@ -10,9 +11,6 @@ import { emptyMessage, type Field, fieldNamed, fieldsOf, mapItems, typeOf } from
 // protobuf-es's own JSON errors quote the value, which may be a token. These name the field instead.
 
 export type Json = Record<string, unknown>;
-
-const isObject = (json: unknown): json is Json =>
-  typeof json === "object" && json !== null && !Array.isArray(json);
 
 export function parseJson(bytes: Uint8Array): unknown {
   const text = decodeText(bytes, "The request body");

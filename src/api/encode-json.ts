@@ -6,7 +6,7 @@ import {
   type Value,
   ValueSchema,
 } from "@bufbuild/protobuf/wkt";
-import { isEmpty } from "../core/is-empty.js";
+import { isEmpty } from "../core/objects.js";
 import { formatTime } from "../core/timestamp.js";
 import type { Json } from "./decode-json.js";
 import { type Field, fieldsOf, type Kind, typeOf } from "./fields.js";

@@ -14,6 +14,14 @@ export interface CredentialCache extends RevocationListener {
   holds(identity: Identity): boolean;
 }
 
+/** The ids whose revocation ends an identity. */
+export function subjectsOf(identity: Identity): string[] {
+  const keyId = identity.type === "machine_user" ? identity.oauth?.keyId : undefined;
+  return [identity.credentialId, identity.id, identity.tenantId, keyId].filter(
+    (id) => typeof id === "string",
+  );
+}
+
 export function createCredentialCache(max: number): CredentialCache {
   const held = new Set<Identity>();
   const entries = new LRUCache<string, Identity>({ max, dispose: (identity) => held.delete(identity) });
@@ -49,10 +57,10 @@ export function createCredentialCache(max: number): CredentialCache {
 
     onRevocations(subjects) {
       evictions++;
-      const ids = new Set<string | null>(subjects);
+      const ids = new Set(subjects);
       const keys: string[] = [];
-      entries.forEach(({ id, tenantId, credentialId }, key) => {
-        if (ids.has(id) || ids.has(tenantId) || ids.has(credentialId)) keys.push(key);
+      entries.forEach((identity, key) => {
+        if (subjectsOf(identity).some((subject) => ids.has(subject))) keys.push(key);
       });
       for (const key of keys) entries.delete(key);
     },

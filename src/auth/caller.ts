@@ -5,8 +5,8 @@ import type { Role } from "../db/tables.js";
 
 interface Authenticated {
   /** The kind of secret that the caller proved its identity with. */
-  readonly provedBy: "token" | "imported_key" | "password";
-  /** The stored credential that the secret matched. */
+  readonly provedBy: "token" | "imported_key" | "password" | "platform_token" | "oauth_token";
+  /** The stored credential or trust rule that the secret matched. */
   readonly credentialId: string;
   readonly credentialName: string;
   /** True for the record of a revoked credential, which is loaded only to say why it is refused. */
@@ -27,6 +27,8 @@ export interface Machine extends Authenticated {
   readonly tenantName: string;
   readonly scopes: string[];
   readonly rateLimit: RateLimit | undefined;
+  /** Set if it was proved by an OAuth token. */
+  readonly oauth?: { keyId: string; issuer: string; audiences: string[]; issuedAt: number };
   readonly metadata: Record<string, string> | undefined;
 }
 

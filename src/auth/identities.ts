@@ -1,35 +1,19 @@
-import { create } from "@bufbuild/protobuf";
 import type { InferResult } from "kysely";
 import { type Selectable, sql } from "kysely";
-import { RateLimitSchema } from "../../gen/manager/v1/machine_user_pb.js";
 import { batched } from "../core/batch.js";
-import { MONTH_SECONDS } from "../core/rate-window.js";
 import { isAnyOf } from "../db/filters.js";
 import type { Db, Tables } from "../db/tables.js";
 import type { Machine, Operator } from "./caller.js";
 import { credentialExpiryMs, expiryMs } from "./status.js";
+import { rateLimitOf } from "./stored-limit.js";
 import { bareHash, credentialNameOf, ENDED_PREFIX } from "./tokens.js";
-
-type LimitColumns = Pick<
-  Selectable<Tables["machineUsers"]>,
-  "rateLimitRequests" | "rateLimitSeconds" | "rateLimitMonthly"
->;
-
-export function rateLimitOf({
-  rateLimitRequests: requests,
-  rateLimitSeconds,
-  rateLimitMonthly,
-}: LimitColumns) {
-  if (requests === null) return undefined;
-  // A replica of schema 6 can change the length without clearing the flag.
-  const calendarMonth = (rateLimitMonthly && rateLimitSeconds === MONTH_SECONDS) || undefined;
-  return create(RateLimitSchema, { requests, windowSeconds: rateLimitSeconds ?? 1, calendarMonth });
-}
 
 /** The stored credentials, as the verifiers see them. Lookups also find credentials that are no longer active. */
 export interface CredentialStore {
   findMachine(tokenHash: string): Promise<Machine | undefined>;
   findOperator(tokenHash: string): Promise<Operator | undefined>;
+  /** By the id of a credential or a trust rule. */
+  findById(id: string): Promise<Machine | undefined>;
   /** A username's unexpired passwords. If all have expired, the last one, so that its refusal has the right cause. */
   findPasswords(usernameKey: string): Promise<{ hash: string; machine: Machine }[]>;
   replacePasswordHash(credentialId: string, passwordHash: string): Promise<unknown>;
@@ -39,7 +23,9 @@ export function createCredentialStore(db: Db): CredentialStore {
   // In batches, so that any number of unknown tokens occupy only one connection for each kind.
   const machines = batched((hashes: string[]) => findMachines(db, hashes));
   const operators = batched((hashes: string[]) => findOperators(db, hashes));
+  const byId = batched((ids: string[]) => findByIds(db, ids));
   return {
+    findById: async (id) => (await byId(id)).get(id),
     findMachine: async (hash) => (await machines(hash)).get(hash),
     findOperator: async (hash) => (await operators(hash)).get(hash),
     findPasswords: (usernameKey) => findPasswords(db, usernameKey),
@@ -47,6 +33,20 @@ export function createCredentialStore(db: Db): CredentialStore {
       db.updateTable("credentials").set({ passwordHash }).where("id", "=", id).execute(),
   };
 }
+
+const OWNER_COLUMNS = [
+  "u.id",
+  "u.username",
+  "u.enabled",
+  "u.scopes",
+  "u.expiresAt as userExpiresAt",
+  "u.metadata",
+  "u.rateLimitRequests",
+  "u.rateLimitSeconds",
+  "u.rateLimitMonthly",
+  "u.tenantId",
+  "t.name as tenantName",
+] as const;
 
 const machineCredentials = (db: Db) =>
   db
@@ -63,15 +63,7 @@ const machineCredentials = (db: Db) =>
       "c.lastUsedAt",
       "c.importedAt",
     ])
-    .select(["u.id", "u.username", "u.enabled", "u.scopes", "u.expiresAt as userExpiresAt"])
-    .select([
-      "u.rateLimitRequests",
-      "u.rateLimitSeconds",
-      "u.rateLimitMonthly",
-      "u.metadata",
-      "u.tenantId",
-      "t.name as tenantName",
-    ]);
+    .select(OWNER_COLUMNS);
 
 type MachineRow = InferResult<ReturnType<typeof machineCredentials>>[number];
 
@@ -110,8 +102,7 @@ async function findMachines(db: Db, hashes: string[]): Promise<Map<string, Machi
     select token_hash, json_build_object('id', machine_user_id, 'tenantId', tenant_id, 'username', username,
       'credentialId', id, 'name', name, 'tokenPrefix', token_prefix)
     from revoked_credentials where token_hash = any(${missing})`.execute(db);
-  for (const { tokenHash, record } of rows)
-    if (record) found.set(tokenHash, toRevokedMachine(tokenHash, record));
+  for (const { tokenHash, record } of rows) if (record) found.set(tokenHash, revokedMachine(record));
   const ended = rows.filter(({ record }) => !record).map(({ tokenHash }) => tokenHash);
   if (ended.length > 0) await loadLive(ended);
   return found;
@@ -122,8 +113,8 @@ type RevokedRecord = Pick<
   "id" | "tenantId" | "username" | "credentialId" | "name" | "tokenPrefix"
 >;
 
-const toRevokedMachine = (tokenHash: string, record: RevokedRecord): Machine => ({
-  ...toMachine({ ...record, ...NO_ACCESS, tokenHash }),
+export const revokedMachine = (record: RevokedRecord): Machine => ({
+  ...toMachine({ ...record, ...NO_ACCESS }),
   revoked: true,
 });
 
@@ -131,6 +122,7 @@ const NO_ACCESS = {
   enabled: false,
   scopes: [],
   tenantName: "",
+  tokenHash: "revoked",
   passwordHash: null,
   importedAt: null,
   expiresAt: null,
@@ -141,6 +133,31 @@ const NO_ACCESS = {
   rateLimitMonthly: null,
   metadata: null,
 };
+
+async function findByIds(db: Db, ids: string[]): Promise<Map<string, Machine>> {
+  const rows = await machineCredentials(db).where(isAnyOf("c.id", ids)).execute();
+  const found = new Map(rows.map((row) => [row.credentialId, toMachine(row)]));
+  const others = ids.filter((id) => !found.has(id));
+  if (others.length === 0) return found;
+  const rules = await db
+    .selectFrom("trustRules as r")
+    .innerJoin("machineUsers as u", "u.id", "r.machineUserId")
+    .innerJoin("tenants as t", "t.id", "u.tenantId")
+    .select(["r.id as credentialId", "r.name", "r.expiresAt", "r.lastUsedAt", ...OWNER_COLUMNS])
+    .where(isAnyOf("r.id", others))
+    .execute();
+  for (const rule of rules) {
+    const machine = toMachine({
+      ...rule,
+      tokenHash: null,
+      tokenPrefix: null,
+      passwordHash: null,
+      importedAt: null,
+    });
+    found.set(rule.credentialId, { ...machine, provedBy: "platform_token" });
+  }
+  return found;
+}
 
 async function findOperators(db: Db, hashes: string[]): Promise<Map<string, Operator>> {
   const found = new Map<string, Operator>();

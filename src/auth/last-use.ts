@@ -7,6 +7,11 @@ import type { Identity } from "./caller.js";
 
 const BATCH = 2000;
 const MAX_PENDING = 100_000;
+/** Where an id may be. A credential's last uses can arrive after its revocation, and are part of the evidence. */
+const TABLES = {
+  credentials: ["credentials", "revokedCredentials", "trustRules"],
+  accessTokens: ["accessTokens", "revokedAccessTokens"],
+};
 
 /** Records when credentials were last used: about once a minute for each, in batches. */
 export interface LastUse {
@@ -24,9 +29,7 @@ export function createLastUse(db: Db, log: Logger): LastUse {
       const entries = [...uses];
       for (let start = 0; start < entries.length; start += BATCH) {
         const batch = entries.slice(start, start + BATCH);
-        await write(db, table, batch);
-        // A credential's last uses may arrive after its revocation, and are part of the evidence.
-        await write(db, table === "credentials" ? "revokedCredentials" : "revokedAccessTokens", batch);
+        for (const each of TABLES[table as keyof typeof pending]) await write(db, each, batch);
         for (const [id] of batch) uses.delete(id);
       }
     }

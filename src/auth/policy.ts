@@ -26,3 +26,10 @@ export function authorize(caller: Identity, access: Access): void {
     throw new ApiError("FORBIDDEN", "This needs an admin token that is not bound to a tenant");
   }
 }
+
+/** A service that was sent an OAuth token must not be able to use it to register a backend, or to read payloads. */
+export function requireOwnAudience(caller: Identity): void {
+  const oauth = caller.type === "machine_user" ? caller.oauth : undefined;
+  if (oauth?.audiences.some((audience) => audience !== oauth.issuer))
+    throw new ApiError("FORBIDDEN", "This OAuth token is for another audience. Ask for one without resource");
+}

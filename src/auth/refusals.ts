@@ -16,6 +16,9 @@ export const CAUSES = [
   "wrong_role",
   "wrong_tenant",
   "missing_scope",
+  "wrong_audience",
+  "wrong_claim",
+  "bad_signature",
   "limited",
 ] as const;
 

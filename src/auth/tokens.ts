@@ -70,6 +70,6 @@ export const storedToken = (token: string) => ({
 /** What people know a credential by. */
 export const credentialNameOf = (row: {
   name?: string;
-  tokenPrefix: string | null;
-  tokenHash: string | null;
+  tokenPrefix?: string | null;
+  tokenHash?: string | null;
 }) => row.name || (row.tokenPrefix ? `${row.tokenPrefix}…` : row.tokenHash ? "imported key" : "password");

@@ -3,13 +3,12 @@ import type { Identity } from "./caller.js";
 import type { CredentialStore } from "./identities.js";
 import type { ImportedKeyFilter } from "./imported-key-filter.js";
 import type { Lease } from "./lease/lease.js";
-import type { Bcrypt } from "./passwords/bcrypt.js";
 import { kindOf, type Presented } from "./presented.js";
 import { refusal, type Verdict } from "./refusals.js";
-import { OPERATOR_PREFIX } from "./tokens.js";
+import { MACHINE_PREFIX } from "./tokens.js";
 import { usernameKey } from "./username.js";
 import { createImportedKeyVerifier } from "./verifiers/imported-key.js";
-import { createPasswordVerifier } from "./verifiers/password.js";
+import type { PasswordVerifier } from "./verifiers/password.js";
 import { createTokenVerifier } from "./verifiers/token.js";
 
 /**
@@ -18,8 +17,9 @@ import { createTokenVerifier } from "./verifiers/token.js";
  * The promise: it admits only an active credential, and never one whose revocation has returned. When it cannot
  * tell, as in a database outage, it throws.
  *
- * The parts: `kindOf` says what kind of secret was presented, and each kind has its own verifier in `verifiers/`.
- * All of them look in the cache first, and in the database after that.
+ * The parts: `kindOf` says what kind of secret was presented, and each kind has its own verifier in `verifiers/`. A
+ * platform's token is accepted only in exchange for an OAuth token, so its verifier is in `features/oauth/`. All of
+ * them look in the cache first, and in the database after that.
  *
  * Why it holds: the cache is read only while this replica holds its lease, and a revoking call outlasts the lease.
  */
@@ -27,26 +27,35 @@ import { createTokenVerifier } from "./verifiers/token.js";
 interface Parts {
   store: CredentialStore;
   cache: CredentialCache;
-  cacheSize: number;
+  passwords: PasswordVerifier;
+  /** Undefined if OAuth is off. */
+  verifyOAuthToken?(token: string): Promise<Verdict>;
   lease: Lease;
   importedKeys: ImportedKeyFilter;
-  bcrypt: Bcrypt;
   onUse(identity: Identity): void;
 }
 
-export function createVerifier({ store, cache, cacheSize, lease, importedKeys, bcrypt, onUse }: Parts) {
+export function createVerifier({
+  store,
+  cache,
+  passwords,
+  verifyOAuthToken,
+  lease,
+  importedKeys,
+  onUse,
+}: Parts) {
   const verifyToken = createTokenVerifier(store, cache);
   const verifyImportedKey = createImportedKeyVerifier(store, cache, importedKeys);
-  const passwords = createPasswordVerifier(store, cache, bcrypt, cacheSize);
 
   /** A Basic secret without our prefix is tried as an imported key, then as a password. */
-  async function verifyKeyOrPassword(username: string, secret: string): Promise<Verdict> {
+  async function verifyKeyOrPassword({ username = "", secret, isSameAttempt }: Presented): Promise<Verdict> {
     const name = usernameKey(username);
-    if (importedKeys.isEmpty() || passwords.isCached(name, secret)) return passwords.verify(name, secret);
+    if (importedKeys.isEmpty() || passwords.isCached(name, secret))
+      return passwords.verify(name, secret, isSameAttempt);
     const asKey = await verifyImportedKey(secret.trim());
     if (asKey.type === "machine_user" && !isAnotherUser(asKey, username)) return asKey;
     // The same text may be one machine user's key and another's password.
-    const asPassword = await passwords.verify(name, secret);
+    const asPassword = await passwords.verify(name, secret, isSameAttempt);
     if (asPassword.type !== "refusal" || asPassword.cause === "throttled") return asPassword;
     // Both failed. If the secret is somebody's key, that says more about the cause than "wrong password".
     return asKey.type !== "refusal" || asKey.owner ? asKey : asPassword;
@@ -60,9 +69,11 @@ export function createVerifier({ store, cache, cacheSize, lease, importedKeys, b
 
     let verdict: Verdict;
     if (kind === "token") verdict = await verifyToken(text);
-    else if (kind === "imported_key") verdict = await verifyImportedKey(text);
-    else verdict = await verifyKeyOrPassword(username ?? "", secret);
-    if (kind === "token" && mayBeForeignKey(text, verdict)) verdict = await verifyImportedKey(text);
+    else if (kind === "key_or_password") verdict = await verifyKeyOrPassword(presented);
+    else if (kind === "oauth_token" && verifyOAuthToken) verdict = await verifyOAuthToken(text);
+    else verdict = await verifyImportedKey(text);
+    if ((kind === "token" || kind === "oauth_token") && mayBeForeignKey(text, verdict))
+      verdict = await verifyImportedKey(text);
 
     if (verdict.type === "refusal") return verdict;
     if (username !== undefined && isAnotherUser(verdict, username)) return refusal("wrong_username", verdict);
@@ -71,7 +82,7 @@ export function createVerifier({ store, cache, cacheSize, lease, importedKeys, b
   };
 }
 
-const isAnotherUser = (identity: Identity, username: string) =>
+export const isAnotherUser = (identity: Identity, username: string) =>
   identity.type === "machine_user" &&
   identity.username !== username &&
   usernameKey(identity.username) !== usernameKey(username);
@@ -80,4 +91,4 @@ const isAnotherUser = (identity: Identity, username: string) =>
 const mayBeForeignKey = (token: string, verdict: Verdict) =>
   verdict.type === "refusal" &&
   !verdict.owner &&
-  (verdict.cause === "malformed" || token.startsWith(OPERATOR_PREFIX));
+  (verdict.cause === "malformed" || !token.startsWith(MACHINE_PREFIX));

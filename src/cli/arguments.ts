@@ -107,13 +107,17 @@ export const collectScopes = (value: string, earlier: string[] = []) => [
 
 export const PAYLOAD = ["--payload <json>", "JSON, @FILE, or @- for standard input"] as const;
 
-export async function payloadOf(text: string | undefined): Promise<Value | undefined> {
-  if (text === undefined) return undefined;
-  const source = text.startsWith("@") ? await readTextFile(text.slice(1)) : text;
-  const json = parseJsonText(source, "--payload") as JsonValue;
-  checkJson("--payload", json);
-  return fromJson(ValueSchema, json);
+export async function jsonOf(text: string, flag: string): Promise<JsonValue> {
+  const json = parseJsonText(
+    text.startsWith("@") ? await readTextFile(text.slice(1)) : text,
+    flag,
+  ) as JsonValue;
+  checkJson(flag, json);
+  return json;
 }
+
+export const payloadOf = async (text: string | undefined): Promise<Value | undefined> =>
+  text === undefined ? undefined : fromJson(ValueSchema, await jsonOf(text, "--payload"));
 
 /** The mask of an update: the proto names of the fields whose flags were given. */
 export function maskOf(flags: Record<string, unknown>): { paths: string[] } {

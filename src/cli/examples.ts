@@ -27,6 +27,12 @@ credential revoke --yes < token.txt
 credential leaked --dry-run < token.txt
 credential list --expires-within 7d
 credential import keys.csv --dry-run
+trust-rule create deploy --github 123456789 --branch main
+trust-rule create worker --kubernetes jobs/worker --issuer https://cluster.example --jwks @jwks.json
+trust-rule list deploy
+trust-rule delete deploy github
+oauth issuer
+oauth rotate-key --now
 usage billing --since 7d
 refusals billing --since 1h
 token create deploy-bot --role editor --tenant acme --expires 30d

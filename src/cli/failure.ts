@@ -22,7 +22,12 @@ const exitCodes: Record<string, number> = {
 export function report(error: unknown, asJson: boolean): number {
   const isUsage = error instanceof CommanderError;
   if (isUsage && error.exitCode === 0) return 0;
-  const code = isUsage ? "INVALID_REQUEST" : error instanceof ApiError ? error.reason : reasonOf(error);
+  const code =
+    isUsage || error instanceof RangeError
+      ? "INVALID_REQUEST"
+      : error instanceof ApiError
+        ? error.reason
+        : reasonOf(error);
   const message = error instanceof ConnectError ? error.rawMessage : messageOf(error);
   if (asJson) tell(JSON.stringify({ error: message.replace(/^error: /, ""), code: code ?? "FAILED" }));
   // Commander has printed its own.

@@ -138,7 +138,7 @@ function notFoundError(what: string, name: string, known: string[], place: strin
   return new ApiError("NOT_FOUND", `There is no ${what} "${redactTokens(name)}"${place}${hint}`);
 }
 
-function onlyMatch(what: string, name: string, matches: Match[]): string {
+export function onlyMatch(what: string, name: string, matches: Match[]): string {
   const ids = matches.map(({ id }) => id);
   if (ids.length > 1)
     throw invalid(`More than one ${what} is "${redactTokens(name)}". Give an id: ${ids.join(", ")}`);

@@ -10,11 +10,13 @@ import { addCredential } from "./commands/credential.js";
 import { addDelivery } from "./commands/delivery.js";
 import { addListen } from "./commands/listen.js";
 import { addMachineUser } from "./commands/machine-user.js";
+import { addOAuth } from "./commands/oauth.js";
 import { addRefusals } from "./commands/refusals.js";
 import { addServe } from "./commands/serve.js";
 import { addTenant } from "./commands/tenant.js";
 import { addToken } from "./commands/token.js";
 import { addTrigger } from "./commands/trigger.js";
+import { addTrustRule } from "./commands/trust-rule.js";
 import { addUsage } from "./commands/usage.js";
 import { addWhoami } from "./commands/whoami.js";
 import { addExamples } from "./examples.js";
@@ -54,6 +56,8 @@ for (const add of [
   addTenant,
   addMachineUser,
   addCredential,
+  addTrustRule,
+  addOAuth,
   addUsage,
   addRefusals,
   addToken,

@@ -102,7 +102,7 @@ async function askManager(checker: Checker, check: Check): Promise<Verdict> {
   const { call, cache } = checker;
   const { authorization, alreadyCounted } = check;
   // Any other text would fail to be sent as a header, and that would look like an outage.
-  if (!/^[\t -~]{1,4096}$/.test(authorization)) return refuse("INVALID_CREDENTIALS");
+  if (!/^[\t -~]{1,8192}$/.test(authorization)) return refuse("INVALID_CREDENTIALS");
   const request = { ...requirementsOf(check), forCache: cache !== undefined, alreadyCounted };
   const askedAt = systemClock.leaseTime();
   let verdict: Verdict;
@@ -110,6 +110,9 @@ async function askManager(checker: Checker, check: Check): Promise<Verdict> {
     const { message, header } = await call(AuthService.method.getIdentity, request, { authorization });
     if (!message.machineUserId)
       throw new Error("The reply names no machine user. Does baseUrl lead to Manager?");
+    // A release before 0.3.0 ignores this requirement.
+    const { audience } = check.requirements;
+    if (audience !== undefined && !message.audience?.includes(audience)) return refuse("FORBIDDEN");
     if (message.cacheTerms) cache?.keep(check, message, message.cacheTerms, askedAt);
     const headers = receivedLimitHeaders(header);
     verdict = { identity: copyOf(message), ...(headers && { headers }) };

@@ -20,6 +20,7 @@ import { Code, ConnectError } from "@connectrpc/connect";
 import { LRUCache } from "lru-cache";
 import { AuthService, type CacheTerms, type GetIdentityResponse } from "../../gen/manager/v1/auth_pb.js";
 import { systemClock as clock } from "../core/clock.js";
+import { OAUTH_TOKEN_START } from "../core/oauth-token.js";
 import { sparePermits } from "../core/rate-window.js";
 import type { Requirements } from "./options.js";
 import { type Allowance, addGrant, allowanceOf, canDecide, spend, unknownAllowance } from "./permits.js";
@@ -76,7 +77,11 @@ export interface ProxyCache {
 
 export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
   // With `max`, lru-cache would allocate room for all entries at once.
-  const entries = new LRUCache<string, Entry>({ maxSize: size, sizeCalculation: () => 1 });
+  const newEntries = () => new LRUCache<string, Entry>({ maxSize: size, sizeCalculation: () => 1 });
+  // A caller that gets a new OAuth token for each request must not push other callers out.
+  const caches = [newEntries(), newEntries()] as const;
+  const entriesFor = (authorization: string) =>
+    caches[authorization.startsWith(OAUTH_TOKEN_START, "Bearer ".length) ? 1 : 0];
   const reports = createUsageReports(call);
   const salt = randomBytes(9).toString("base64");
   const keyOf = (authorization: string) => hash("sha256", salt + authorization, "base64");
@@ -92,9 +97,10 @@ export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
     const { message } = await call(AuthService.method.renewLease, { cursor }, { timeoutMs: MAX_LEASE_MS });
     // An empty 200 from something that is not Manager decodes as an empty message.
     if (message.cursor === "") return;
-    if (message.reset) entries.clear();
-    if (message.subjects.length > 0) {
-      const revoked = new Set(message.subjects);
+    const revoked = new Set(message.subjects);
+    for (const entries of caches) {
+      if (message.reset) entries.clear();
+      if (revoked.size === 0) continue;
       for (const [key, { terms }] of [...entries])
         if (terms.subjects.some((subject) => revoked.has(subject))) entries.delete(key);
     }
@@ -120,6 +126,7 @@ export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
 
   function decide(check: Check): Verdict | undefined | Promise<Verdict | undefined> {
     const { authorization, requirements, alreadyCounted } = check;
+    const entries = entriesFor(authorization);
     const entry = entries.size > 0 ? entries.get(keyOf(authorization)) : undefined;
     if (!entry) return undefined;
     const now = clock.leaseTime();
@@ -167,7 +174,7 @@ export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
         !(error instanceof Refused) &&
         (reasonOf(error) ?? "UNAVAILABLE") === "UNAVAILABLE" &&
         !isFromOldServer(error);
-      if (!isOutage) entries.delete(keyOf(authorization));
+      if (!isOutage) entriesFor(authorization).delete(keyOf(authorization));
       for (const { resolve, reject } of [...waiters, ...entry.waiting.splice(0)]) {
         if (isOutage) reject(error);
         else resolve(undefined);
@@ -195,6 +202,7 @@ export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
     // An answer from another place in the log may predate a revocation that this cache has already applied.
     if (terms.cursor !== cursor) return;
     const key = keyOf(authorization);
+    const entries = entriesFor(authorization);
     const stored = entries.peek(key);
     const earlier = stored?.identity.machineUserId === identity.machineUserId ? stored : undefined;
     const tenants = [...new Set([...(earlier?.tenants ?? []), requirements.tenant ?? []].flat())].slice(
@@ -233,7 +241,7 @@ export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
 
     noteLimited(check) {
       const [key, now] = [keyOf(check.authorization), clock.leaseTime()];
-      const entry = entries.peek(key);
+      const entry = entriesFor(check.authorization).peek(key);
       const isCached = entry?.allowance && now < entry.endsAt && meets(entry, check.requirements);
       if (isCached || now < oldServerUntil || fetchingTerms.has(key)) return;
       fetchingTerms.add(key);
@@ -242,12 +250,14 @@ export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
   };
 }
 
-const meets = ({ tenants, identity }: Entry, { tenant, scopes }: Requirements) =>
+const meets = ({ tenants, identity }: Entry, { tenant, scopes, audience }: Requirements) =>
+  (audience === undefined || identity.audience.includes(audience)) &&
   (tenant === undefined || tenants.includes(tenant)) &&
   (scopes?.every((scope) => identity.scopes.includes(scope)) ?? true);
 
 /** A check's requirements, as the fields of a request to Manager. */
-export const requirementsOf = ({ requirements: { tenant, scopes } }: Check) => ({
+export const requirementsOf = ({ requirements: { tenant, scopes, audience } }: Check) => ({
   tenant: tenant === undefined ? [] : [tenant],
   scope: scopes,
+  audience: audience === undefined ? [] : [audience],
 });

@@ -11,6 +11,7 @@ import { MachineUserService } from "../../gen/manager/v1/machine_user_pb.js";
 import { SystemService } from "../../gen/manager/v1/system_pb.js";
 import { TenantService } from "../../gen/manager/v1/tenant_pb.js";
 import { TriggerService } from "../../gen/manager/v1/trigger_pb.js";
+import { TrustRuleService } from "../../gen/manager/v1/trust_rule_pb.js";
 import { UsageService } from "../../gen/manager/v1/usage_pb.js";
 import { createProxyCache } from "./cache.js";
 import { checkerOf, checkers, errorReporter } from "./checker.js";
@@ -35,6 +36,7 @@ export interface ManagerClient {
   usage: Client<typeof UsageService>;
   audit: Client<typeof AuditService>;
   system: Client<typeof SystemService>;
+  trustRules: Client<typeof TrustRuleService>;
 }
 
 /**
@@ -76,6 +78,7 @@ export function createManagerClient(options: ClientOptions): ManagerClient {
     usage: createClient(UsageService, transport),
     audit: createClient(AuditService, transport),
     system: createClient(SystemService, transport),
+    trustRules: createClient(TrustRuleService, transport),
   };
 }
 

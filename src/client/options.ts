@@ -30,6 +30,8 @@ export interface Requirements {
   tenant?: string;
   /** Scopes that the machine user must all hold. */
   scopes?: string[];
+  /** Admits only an OAuth token that was issued for this audience. */
+  audience?: string;
 }
 
 /**
@@ -49,6 +51,7 @@ const isString = (value: unknown) => typeof value === "string";
 const GUARD_RULES: Rules = {
   tenant: ["a string", isString],
   scopes: ["an array of strings", (value) => Array.isArray(value) && [...value].every(isString)],
+  audience: ["a string", isString],
   header: ["the name of a header", (value) => isString(value) && /^[\w-]+$/.test(value)],
 };
 

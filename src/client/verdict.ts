@@ -72,6 +72,7 @@ export const copyOf = ({
   username,
   scopes,
   metadata,
+  audience,
 }: MachineIdentity): MachineIdentity => ({
   $typeName,
   machineUserId,
@@ -79,4 +80,5 @@ export const copyOf = ({
   username,
   scopes: scopes.slice(),
   metadata: { ...metadata },
+  audience: audience?.slice() ?? [],
 });

@@ -1,4 +1,4 @@
-import { isEmpty } from "./is-empty.js";
+import { isEmpty } from "./objects.js";
 
 /** What tells an upstream who is calling. The username is percent-encoded where it is not plain ASCII. */
 export const identityHeaders = (identity: {

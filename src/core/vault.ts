@@ -9,6 +9,9 @@ export const generateSigningSecret = () => PLAIN + randomBytes(32).toString("bas
 export interface Vault {
   /** What `seal`'s results begin with. */
   prefix: string;
+  /** False if it has no key, and so stores secrets as they are. */
+  encrypts: boolean;
+  canOpen(stored: string): boolean;
   seal(secret: string): string;
   /** Throws if the secret was sealed with a key that the vault does not have. */
   open(stored: string): string;
@@ -27,6 +30,8 @@ export function createVault(passphrases: string[]): Vault {
 
   return {
     prefix: current?.prefix ?? PLAIN,
+    encrypts: current !== undefined,
+    canOpen: (stored) => stored.startsWith(PLAIN) || keys.some(({ prefix }) => stored.startsWith(prefix)),
 
     seal(secret: string): string {
       if (!current) return secret;
@@ -52,6 +57,9 @@ export function createVault(passphrases: string[]): Vault {
   };
 }
 
-/** A callback token is stored like a signing secret, so it gets the prefix that marks one as unencrypted. */
+/**
+ * A callback token or a private key is stored like a signing secret, so it gets the prefix that marks one as
+ * unencrypted.
+ */
 export const sealToken = (vault: Vault, token: string) => vault.seal(PLAIN + token);
 export const openToken = (vault: Vault, stored: string) => vault.open(stored).slice(PLAIN.length);

@@ -12,6 +12,7 @@ import { recovery } from "./migrations/006-recovery.js";
 import { replication } from "./migrations/007-replication.js";
 import { incidents } from "./migrations/008-incidents.js";
 import { metadata } from "./migrations/009-metadata.js";
+import { oauth } from "./migrations/010-oauth.js";
 import { sqlState } from "./store.js";
 import type { Db } from "./tables.js";
 
@@ -26,6 +27,7 @@ const migrations = [
   replication,
   incidents,
   metadata,
+  oauth,
 ];
 
 export const SCHEMA_VERSION = migrations.length;

@@ -26,6 +26,7 @@ export const BACKED_UP = [
   "revoked_access_tokens",
   "deleted_machine_users",
   "refusals",
+  "trust_rules",
 ];
 
 /** The tables that a restore starts afresh. */
@@ -35,6 +36,7 @@ export const TRANSIENT_TABLES = [
   "revocations",
   "replicas",
   "installation",
+  "signing_keys",
 ];
 
 /** Ids are version 7 UUIDs, so their order is the order of creation, and lists page by id alone. */
@@ -105,6 +107,27 @@ export interface Tables {
     lastAt: Date;
     detail: string;
     requestId: string;
+  };
+  trustRules: Resource & {
+    machineUserId: string;
+    tenantId: string;
+    name: string;
+    issuer: string;
+    subject: string;
+    claims: string | null;
+    jwksUrl: string;
+    jwks: string | null;
+    expiresAt: Date | null;
+    lastUsedAt: Date | null;
+    createdBy: string;
+  };
+  signingKeys: {
+    id: string;
+    algorithm: string;
+    state: "next" | "current" | "retired";
+    publicKey: string;
+    privateKey: string;
+    retiredAt: Date | null;
   };
   revokedKeys: { tokenHash: string };
   accessTokens: Resource & {

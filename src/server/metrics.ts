@@ -1,6 +1,7 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
 import { AuthService } from "../../gen/manager/v1/auth_pb.js";
 import type { Authenticator } from "../auth/authenticator.js";
+import type { CredentialCache } from "../auth/cache.js";
 import { CAUSES, type Cause } from "../auth/refusals.js";
 import { taskFailures } from "../core/repeat.js";
 import type { Store } from "../db/store.js";
@@ -18,12 +19,15 @@ export interface Metrics {
 /** Every label takes its values from a fixed set: no tenant, user or path. */
 export function createMetrics(
   store: Store,
-  { cache, lease, bcrypt }: Authenticator,
+  { caches, lease, bcrypt }: Authenticator,
   usage: UsageMeter,
 ): Metrics {
   const registry = new Registry();
   const registers = [registry];
   collectDefaultMetrics({ register: registry });
+
+  const total = (read: (cache: CredentialCache) => number) => () =>
+    caches.reduce((sum, cache) => sum + read(cache), 0);
 
   function gauge(name: string, help: string, read: () => number) {
     const metric: Gauge = new Gauge({ name, help, registers, collect: () => metric.set(read()) });
@@ -36,9 +40,21 @@ export function createMetrics(
     const metric: Counter = new Counter({ name, help, registers, collect });
   }
 
-  counter("manager_cache_hits_total", "Credentials answered from the cache.", () => cache.stats.hits);
-  counter("manager_cache_misses_total", "Credentials not found in the cache.", () => cache.stats.misses);
-  gauge("manager_cache_entries", "Credentials in the cache.", cache.size);
+  counter(
+    "manager_cache_hits_total",
+    "Credentials answered from the cache.",
+    total(({ stats }) => stats.hits),
+  );
+  counter(
+    "manager_cache_misses_total",
+    "Credentials not found in the cache.",
+    total(({ stats }) => stats.misses),
+  );
+  gauge(
+    "manager_cache_entries",
+    "Credentials in the cache.",
+    total((cache) => cache.size()),
+  );
   gauge(
     "manager_lease_age_seconds",
     "Time since the last good read of the revocation log began.",

@@ -1,3 +1,4 @@
+import { resealSigningKeys } from "../auth/oauth/signing-keys.js";
 import { hashToken } from "../auth/tokens.js";
 import { messageOf } from "../core/errors.js";
 import type { Vault } from "../core/vault.js";
@@ -16,6 +17,7 @@ export const prepareDatabase = (db: Db, vault: Vault, settings: Settings) =>
   migrating(db, async (trx) => {
     await migrate(trx);
     await resealSecrets(trx, vault);
+    await resealSigningKeys(trx, vault);
     // The last admin token cannot be deleted, so only a new database has none.
     const isNew = !(await trx.selectFrom("accessTokens").select("id").limit(1).executeTakeFirst());
     if (!isNew) return undefined;

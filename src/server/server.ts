@@ -13,6 +13,8 @@ import { createRateLimiter } from "../features/checks/rate-limiter.js";
 import { authService } from "../features/checks/service.js";
 import { credentialService } from "../features/machine-users/credential-service.js";
 import { machineUserService } from "../features/machine-users/service.js";
+import { trustRuleService } from "../features/machine-users/trust-rules.js";
+import { createOAuthServer } from "../features/oauth/server.js";
 import { startRefusalRecorder } from "../features/refusals/recorder.js";
 import { systemService } from "../features/system/service.js";
 import { tenantService } from "../features/tenants/service.js";
@@ -48,6 +50,7 @@ const services = [
   usageService,
   auditService,
   systemService,
+  trustRuleService,
 ];
 
 /**
@@ -115,6 +118,8 @@ async function wire(options: ServerOptions, defer: Defer) {
     store,
     cacheSize: settings.cacheSize,
     leaseMs: settings.lease,
+    vault,
+    oauthAlgorithm: settings.oauth ? settings.oauthAlgorithm : undefined,
     log,
   });
   defer(auth.stop);
@@ -139,7 +144,7 @@ async function wire(options: ServerOptions, defer: Defer) {
     store,
     sender,
     retrySchedule,
-    countChecks: () => auth.cache.stats.hits,
+    countChecks: () => auth.caches.reduce((sum, { stats }) => sum + stats.hits, 0),
     onAttempt: metrics.observeAttempt,
     log,
   });
@@ -160,6 +165,12 @@ async function wire(options: ServerOptions, defer: Defer) {
   };
   const observer = createObserver(metrics, usage, refusals, log);
   const calls = traceCalls(createCallPath(auth, store, observer));
+  // `url` is set when the port opens, which is before any call.
+  const oauthUrl = (): string => `${settings.publicUrl ?? url}/oauth`;
+  const keys = auth.signingKeys;
+  const oauth =
+    keys &&
+    createOAuthServer({ db, auth, keys, limiter, allow, tokenLifeMs: settings.oauthTokenLife, oauthUrl });
   const implementations = services.map((service) =>
     service({
       store,
@@ -170,6 +181,7 @@ async function wire(options: ServerOptions, defer: Defer) {
       allow,
       sender,
       onQueued,
+      oauthUrl,
       onLimitedByProxy: observer.limitedByProxy,
     }),
   );
@@ -178,6 +190,7 @@ async function wire(options: ServerOptions, defer: Defer) {
     calls,
     readiness,
     metrics: metrics.registry,
+    oauth,
     hasConsole: settings.console,
     log,
   });

@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import { DAY, MINUTE, parseDuration, SECOND } from "../core/duration.js";
+import { DAY, HOUR, MINUTE, parseDuration, SECOND } from "../core/duration.js";
 import { parseAllowList } from "../features/backends/address-guard.js";
 
 export interface Setting<Value> {
@@ -53,6 +53,12 @@ const pemFile = {
   },
 };
 
+const onOrOff = {
+  fallback: "on",
+  allowed: "on or off",
+  parse: (text: string) => (text === "on" ? true : text === "off" ? false : undefined),
+};
+
 const retention = duration("a duration of 1s or more, such as 12h or 30d", SECOND);
 
 /** Each setting is an environment variable, a flag of `serve` and an option of `startServer`. */
@@ -103,7 +109,7 @@ export const definitions = {
   encryptionKey: {
     env: "MANAGER_ENCRYPTION_KEY",
     secret: true,
-    help: "encrypts signing secrets at rest; list older keys after it to rotate",
+    help: "encrypts signing secrets and OAuth keys at rest; list older keys after it to rotate",
     allowed: "comma-separated random keys of 32 or more characters each, as `openssl rand -base64 32` makes",
     parse: listOf((key) => (key.length >= 32 ? key : undefined)),
   },
@@ -147,9 +153,29 @@ export const definitions = {
   console: {
     env: "MANAGER_CONSOLE",
     help: "off serves no web console",
-    fallback: "on",
-    allowed: "on or off",
-    parse: (text: string) => (text === "on" ? true : text === "off" ? false : undefined),
+    ...onOrOff,
+  },
+  publicUrl: {
+    env: "MANAGER_PUBLIC_URL",
+    help: "where callers reach Manager, with any path prefix; by default, the listening address",
+    allowed: "an http or https URL without a query, such as https://auth.example.com",
+    parse: (text: string) =>
+      /^https?:\/\/[^\s?#@]+$/i.test(text) && URL.canParse(text)
+        ? new URL(text).href.replace(/\/+$/, "")
+        : undefined,
+  },
+  oauth: { env: "MANAGER_OAUTH", help: "off issues and accepts no OAuth tokens", ...onOrOff },
+  oauthTokenLife: {
+    env: "MANAGER_OAUTH_TOKEN_LIFE",
+    help: "how long an OAuth token lasts",
+    fallback: "5m",
+    ...duration("a duration from 1s to 1h", SECOND, HOUR),
+  },
+  oauthAlgorithm: {
+    env: "MANAGER_OAUTH_ALGORITHM",
+    help: "how OAuth tokens are signed",
+    fallback: "ES256",
+    ...matching("ES256 or RS256", /^(ES256|RS256)$/),
   },
   cacheSize: {
     env: "MANAGER_CACHE_SIZE",

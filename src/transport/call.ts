@@ -5,19 +5,22 @@ import type { Call } from "../api/handlers.js";
 import type { Rpc } from "../api/rpcs.js";
 import type { Authenticator } from "../auth/authenticator.js";
 import type { Caller } from "../auth/caller.js";
-import { authorize } from "../auth/policy.js";
+import { authorize, requireOwnAudience } from "../auth/policy.js";
 import { parseAuthorization } from "../auth/presented.js";
-import { type Refusal, refusal, throwIfThrottled, type Verdict } from "../auth/refusals.js";
+import { type Cause, type Refusal, refusal, throwIfThrottled, type Verdict } from "../auth/refusals.js";
 import { ApiError, deadlineExceeded } from "../core/errors.js";
 import { isRepeated, MACHINE_CHALLENGE } from "../core/headers.js";
 import type { Store } from "../db/store.js";
 import type { Exchange } from "./http/exchange.js";
 
-export type Protocol = "rest" | "connect" | "grpc" | "grpc-web" | "graphql" | "forward-auth";
+export type Protocol = "rest" | "connect" | "grpc" | "grpc-web" | "graphql" | "forward-auth" | "oauth";
+
+/** An RPC, or an OAuth endpoint. */
+export type Operation = Pick<Rpc, "name" | "isCheck">;
 
 /** A call that has ended, for the log and the metrics. */
 export interface Finished {
-  rpc: Rpc;
+  rpc: Operation;
   protocol: Protocol;
   requestId: string;
   caller: Caller;
@@ -46,6 +49,8 @@ export interface CallPath {
     exchange: Exchange,
     read: () => Message | Promise<Message>,
   ): Promise<{ reply: Json; existed: boolean }>;
+  /** Logs and counts the work of an OAuth endpoint as a call. Such an endpoint authenticates its caller itself. */
+  observe(operation: Operation, exchange: Exchange, work: (call: Call) => Promise<Json>): Promise<Json>;
 }
 
 export function createCallPath(auth: Authenticator, store: Store, observer: Observer): CallPath {
@@ -57,7 +62,45 @@ export function createCallPath(auth: Authenticator, store: Store, observer: Obse
     return presented ? auth.verify(presented) : refusal("malformed");
   }
 
+  const newCall = (): Call => ({ db: store.db, bulk: store.bulk, caller: undefined });
+
+  function finish(
+    rpc: Operation,
+    protocol: Protocol,
+    { id }: Exchange,
+    call: Call,
+    start: number,
+    error?: ApiError,
+  ): void {
+    const { caller, refusal, alreadyCounted } = call;
+    observer.finished({
+      rpc,
+      protocol,
+      requestId: id,
+      caller,
+      refusal,
+      alreadyCounted,
+      error,
+      ms: performance.now() - start,
+    });
+  }
+
   return {
+    async observe(operation, exchange, work) {
+      const [start, call] = [performance.now(), newCall()];
+      let error: ApiError | undefined;
+      try {
+        const reply = await work(call);
+        exchange.headers = call.headers;
+        return reply;
+      } catch (thrown) {
+        error = ApiError.from(thrown);
+        throw error;
+      } finally {
+        finish(operation, "oauth", exchange, call, start, error);
+      }
+    },
+
     async authenticate(exchange, protocol) {
       const verdict = await identify(exchange);
       if (verdict.type !== "refusal") return;
@@ -67,14 +110,14 @@ export function createCallPath(auth: Authenticator, store: Store, observer: Obse
 
     async call(rpc, protocol, exchange, read) {
       const start = performance.now();
-      const call: Call = { db: store.db, bulk: store.bulk, caller: undefined };
+      const call = newCall();
       let error: ApiError | undefined;
       try {
-        if (rpc.access !== Access.PUBLIC) admit(call, await identify(exchange), rpc.access);
+        if (rpc.access !== Access.PUBLIC) admit(call, await identify(exchange), rpc);
         const request = await read();
         if (call.caller && !rpc.isCheck) {
           // A body can take 10 s to arrive, and the caller may have been revoked meanwhile.
-          if (!auth.isStillValid(call.caller)) admit(call, await identify(exchange), rpc.access);
+          if (!auth.isStillValid(call.caller)) admit(call, await identify(exchange), rpc);
           // An operator who may act in every tenant gets a share of its own.
           Object.assign(call, store.shareFor(call.caller.tenantId ?? call.caller.id));
         }
@@ -87,32 +130,25 @@ export function createCallPath(auth: Authenticator, store: Store, observer: Obse
         error = ApiError.from(thrown);
         throw error;
       } finally {
-        const { caller, refusal, alreadyCounted } = call;
-        observer.finished({
-          rpc,
-          protocol,
-          requestId: exchange.id,
-          caller,
-          refusal,
-          alreadyCounted,
-          error,
-          ms: performance.now() - start,
-        });
+        finish(rpc, protocol, exchange, call, start, error);
       }
     },
   };
 }
 
-function admit(call: Call, verdict: Verdict, access: Access): void {
+function admit(call: Call, verdict: Verdict, { access, isCheck }: Rpc): void {
   if (verdict.type === "refusal") {
     call.refusal = verdict;
     throw unauthenticated(verdict, access);
   }
   call.caller = verdict;
+  let cause: Cause = "wrong_role";
   try {
     authorize(verdict, access);
+    cause = "wrong_audience";
+    if (!isCheck) requireOwnAudience(verdict);
   } catch (error) {
-    call.refusal = refusal("wrong_role", verdict);
+    call.refusal = refusal(cause, verdict);
     throw error;
   }
 }

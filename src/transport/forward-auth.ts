@@ -48,6 +48,7 @@ function requirements(query: string) {
   if (query === "") return request;
   for (const [name, value] of new URLSearchParams(query.replaceAll("?", "&"))) {
     if (/^(amp;)?\s*tenants?([-_]?(id|name))?(\[\d*\])?\s*$/i.test(name)) request.tenant.push(value);
+    if (/^(amp;)?\s*audiences?(\[\d*\])?\s*$/i.test(name)) request.audience.push(value);
     if (/^(amp;)?\s*scopes?(\[\d*\])?\s*$/i.test(name)) request.scope.push(...value.split(/[ ,]+/));
   }
   return request;

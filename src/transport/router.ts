@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { Logger } from "pino";
 import type { Implementation } from "../api/handlers.js";
+import type { OAuthServer } from "../api/oauth.js";
 import { loadRoutes } from "../api/routes.js";
 import { loadRpcs } from "../api/rpcs.js";
 import { looksLikeToken } from "../auth/tokens.js";
@@ -18,6 +19,7 @@ import {
   type Response,
   sendJson,
 } from "./http/exchange.js";
+import { isForOAuth, oauthEndpoint } from "./oauth.js";
 import { getOnly, type MetricsSource, probeEndpoints, type Readiness } from "./probes.js";
 import { restGateway } from "./rest/gateway.js";
 import { buildOpenApi } from "./rest/openapi.js";
@@ -27,12 +29,22 @@ interface Options {
   calls: CallPath;
   readiness: Readiness;
   metrics: MetricsSource;
+  /** Undefined if OAuth is off. */
+  oauth: OAuthServer | undefined;
   hasConsole: boolean;
   log: Logger;
 }
 
 /** The server's request listener: it picks a transport by path. */
-export function createRouter({ implementations, calls, readiness, metrics, hasConsole, log }: Options) {
+export function createRouter({
+  implementations,
+  calls,
+  readiness,
+  metrics,
+  oauth,
+  hasConsole,
+  log,
+}: Options) {
   const rpcs = loadRpcs(implementations);
   const routes = loadRoutes(rpcs);
   const openApi = buildOpenApi(routes);
@@ -48,8 +60,10 @@ export function createRouter({ implementations, calls, readiness, metrics, hasCo
   for (const [path, endpoint] of Object.entries(pages)) byPath.set(path, endpoint).set(`${path}/`, endpoint);
 
   const page = consoleEndpoint();
+  const issuers = oauth && oauthEndpoint(oauth, calls);
   function byPrefix(path: string, request: Request): Endpoint {
     if (isForwardAuth(path)) return forward;
+    if (issuers && isForOAuth(path)) return issuers;
     return hasConsole && isForConsole(path, request) ? page : rest;
   }
 

@@ -6,6 +6,12 @@ export function traceCalls(calls: CallPath): CallPath {
   if (!hasTracingSdk()) return calls;
   return {
     ...calls,
+    observe(operation, exchange, work) {
+      const attributes = { "manager.request_id": exchange.id };
+      return inSpan(operation.name, { kind: "SERVER", parent: exchange.request.headers, attributes }, () =>
+        calls.observe(operation, exchange, work),
+      );
+    },
     call(rpc, protocol, exchange, read) {
       const { name, parent } = rpc.method;
       const attributes = {

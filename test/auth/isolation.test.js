@@ -19,6 +19,7 @@ const writers = [_401, _403, _403, _403, OK, OK, _404, OK];
 const admins = [_401, _403, _403, _403, _403, OK, _404, OK];
 const rootOnly = [_401, _403, _403, _403, _403, _403, _403, OK];
 
+const RULE = { name: "n", issuer: "http://127.0.0.1:1", subject: "s" };
 const HASH = `$2b$04$${"a".repeat(53)}`;
 
 /** Each RPC's answers, and its request against the resources of a fresh world. */
@@ -31,6 +32,10 @@ const table = {
     () => ({}),
   ],
   GetServerInfo: [operators, () => ({})],
+  RotateSigningKey: [rootOnly, () => ({})],
+  CreateTrustRule: [writers, (w) => ({ machineUserId: w.user.id, ...RULE })],
+  ListTrustRules: [readers, (w) => ({ machineUserId: w.user.id })],
+  DeleteTrustRule: [writers, (w) => ({ id: w.rule.id })],
   RenewLease: [anyone, () => ({})],
   ReportUses: [anyone, () => ({})],
   CreateTenant: [rootOnly, () => ({ name: unique("t") })],
@@ -105,6 +110,7 @@ async function createWorld() {
     tenantId,
     execution: await server.fire(parts.trigger),
     credential,
+    rule: await server.admin.post(`/api/machine-users/${id}/trust-rules`, RULE),
     limited: await server.machineUser({ tenantId, rateLimit: { requests: 5, windowSeconds: 60 } }),
     spareKey: generatedToken,
     spareToken: await server.accessToken({ role: "viewer", tenantId }),

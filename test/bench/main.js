@@ -4,8 +4,9 @@ import { memory, neighbour, refusals } from "./bad-days.js";
 import { betterAuth, checks, embedded, grpc, limits, passwords } from "./checks.js";
 import { backlog, tick } from "./crowds.js";
 import { deliveries, fires, lag } from "./deliveries.js";
+import { millionTokens, oauth } from "./oauth.js";
 import { leases, middleware, nginx } from "./proxies.js";
-import { releasedChecks, releasedDeliveries } from "./released.js";
+import { releasedChecks, releasedDeliveries, upgrade } from "./released.js";
 import { scale, uncached } from "./scale.js";
 import { createStage } from "./setup.js";
 
@@ -26,6 +27,9 @@ const suites = {
   backlog,
   fires,
   lag,
+  oauth,
+  "million-tokens": millionTokens,
+  upgrade,
   neighbour,
   refusals,
   memory,

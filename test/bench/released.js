@@ -1,12 +1,15 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
+import { startLoad } from "../support/load.js";
 import { buildCommit } from "../support/manager.js";
 import { ROOT } from "../support/system.js";
 import { messagesOf, warmServer } from "./checks.js";
 import { fanOut } from "./deliveries.js";
 import { cycle, driveHttp2, GRPC, httpRequest, loadOn } from "./load.js";
-import { compare, compareAtOnce } from "./report.js";
+import { compare, compareAtOnce, percentile, report } from "./report.js";
+import { seed } from "./setup.js";
 
 const LAST_RELEASE = "ee3d301";
 const OK = /^HTTP\/1.1 200/;
@@ -63,4 +66,33 @@ export async function releasedDeliveries(stage) {
   const [ours, theirs] = [await fanOut(stage), await fanOut(stage, mainOf(await baseline(stage)))];
   await compare("10,000 deliveries / released", ours.run, theirs.run, 0.95, 7);
   await Promise.all([ours.end(), theirs.end()]);
+}
+
+/** What the migrations cost a released replica that is serving a million machine users. */
+export async function upgrade(stage) {
+  const old = await stage.manager({}, mainOf(await baseline(stage)));
+  const { tokens } = await seed(old, 1_000_000);
+  let next = 1;
+  const kinds = { cached: () => old.check(tokens[0]), uncached: () => old.check(tokens[next++]) };
+  const loads = Object.entries(kinds).map(([name, check]) => [name, startLoad(check, 4, 1)]);
+  await sleep(3000);
+  const start = performance.now();
+  await stage.manager({ DATABASE_URL: old.env.DATABASE_URL });
+  report("the new release's first start", `${Math.round(performance.now() - start)} ms`);
+  await sleep(2000);
+  for (const [name, load] of loads) {
+    await load.stop();
+    const during = load.results.filter(({ startedAt }) => startedAt > start);
+    const [failed, longest] = [
+      during.filter(({ value }) => value !== 200).length,
+      percentile(
+        during.map(({ ms }) => ms),
+        1,
+      ),
+    ];
+    report(
+      `the old replica's ${name} checks meanwhile`,
+      `${failed} of ${during.length} failed; the longest took ${Math.round(longest)} ms`,
+    );
+  }
 }

@@ -46,6 +46,7 @@ export function createStage(postgresUrl) {
 
   return {
     database,
+    script,
 
     /** A server at default settings, on PostgreSQL unless `DATABASE_URL` is "". */
     async manager(env, main) {

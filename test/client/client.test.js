@@ -149,6 +149,8 @@ describe("the middleware's cache", () => {
     (await ask()).identity.scopes.push("admin");
     expect((await ask()).identity).toEqual({
       $typeName: "manager.v1.GetIdentityResponse",
+      metadata: {},
+      audience: [],
       machineUserId: user.id,
       tenantId: user.tenantId,
       username: user.username,

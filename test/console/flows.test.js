@@ -244,3 +244,18 @@ test("a form outlasts the end of its session, and a leak is reported from the ma
   expect(await server.check(user.token)).toBe(401);
   await page.shows("Revoked credential");
 });
+
+test("a preset makes a trust rule that pins the repository and the branch", async () => {
+  const user = await server.machineUser();
+  const page = await open(`machine-users/${user.id}`, user.tenantId);
+  await page.push("Add trust rule");
+  await page.enter("Repository id", "shop/api");
+  await page.push("Add");
+  await page.shows("numeric id");
+  await page.enter("Repository id", "74");
+  await page.push("Add");
+  await page.shows('repository_id: "74"');
+  await page.expectSound();
+  const [{ claims }] = (await server.admin.get(`/api/machine-users/${user.id}/trust-rules`)).trustRules;
+  expect(claims).toEqual({ repository_id: "74", ref: "refs/heads/main" });
+});

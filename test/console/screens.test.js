@@ -39,6 +39,7 @@ const SCREENS = {
         .then(() => page.shows("Bad Gateway")),
   ],
   refusals: ["refusals"],
+  "trust-rule": [`machine-users/${users[0].id}`, (page) => page.push("Add trust rule")],
   leak: [`machine-users/${users[2].id}`, (page) => page.push("Leaked").then(() => page.shows("invoicing:"))],
   "trigger-editor": [
     `triggers/${trigger.id}`,

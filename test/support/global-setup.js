@@ -34,6 +34,8 @@ export default async function setup({ provide }) {
       MANAGER_CALLBACK_ALLOW: "127.0.0.1",
       MANAGER_RETRY_SCHEDULE: "200ms,200ms",
       MANAGER_CALLBACK_TIMEOUT: "3s",
+      // PostgreSQL needs it for OAuth.
+      ...(store === "postgres" && { MANAGER_ENCRYPTION_KEY: "k".repeat(32) }),
       ...env,
     });
   const servers = {
@@ -55,7 +57,7 @@ export default async function setup({ provide }) {
 
     // Whatever the tests sent, the shared servers logged no fault and no token.
     const bad = Object.values(servers).flatMap(({ stderr }) =>
-      stderr.split("\n").filter((line) => /"level":"error"|muser_|pfy_|whsec_/.test(line)),
+      stderr.split("\n").filter((line) => /"level":"error"|muser_|pfy_|whsec_|eyJ[\w-]{20}/.test(line)),
     );
     if (bad.length > 0) {
       process.exitCode = 1;

@@ -1,4 +1,5 @@
 // Replicas in one process, on a real PostgreSQL in memory, with clocks and connections that the test controls.
+
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { PGlite } from "@electric-sql/pglite";
 import { v7 as uuid } from "uuid";
@@ -8,6 +9,7 @@ import { createCredentialStore } from "../../src/auth/identities.js";
 import { createImportedKeyFilter } from "../../src/auth/imported-key-filter.js";
 import { createPostgresLease } from "../../src/auth/lease/postgres.js";
 import { generateToken, storedToken } from "../../src/auth/tokens.js";
+import { createPasswordVerifier } from "../../src/auth/verifiers/password.js";
 import { createVerifier } from "../../src/auth/verify.js";
 import { createSlots } from "../../src/core/slots.js";
 import { migrate, migrating } from "../../src/db/migrate.js";
@@ -120,7 +122,14 @@ export async function startSimulation() {
         link,
         lease,
         limiter,
-        verify: createVerifier({ store, cache, cacheSize: 100, lease, importedKeys, bcrypt, onUse() {} }),
+        verify: createVerifier({
+          store,
+          cache,
+          passwords: createPasswordVerifier(store, cache, bcrypt, 100),
+          lease,
+          importedKeys,
+          onUse() {},
+        }),
         poll: () => lease.read().then(limiter.payDebts, () => {}),
         update: ({ id }, columns) =>
           lease.revoking(own, async (trx, revoke) => {

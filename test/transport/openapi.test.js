@@ -59,6 +59,14 @@ test("describes the real requests and replies of every operation", async () => {
   await call("importKeys", tenant.id, { keys: [{ username: "k", importedKey: { plain } }] });
   for (const name of ["inspectToken", "revokeToken", "inspectToken"]) await call(name, "", { token: plain });
   await call("reportLeak", "", { token: plain });
+  const rule = await call("createTrustRule", machineUser.id, {
+    name: "n",
+    issuer: "http://127.0.0.1:1",
+    claims: { project_id: 1 },
+  });
+  await call("listTrustRules", machineUser.id);
+  await call("deleteTrustRule", rule.id);
+  await call("rotateSigningKey", "", { now: false });
   await call("previewSchedule", "", { cron: "@daily" });
   await call("importMachineUsers", tenant.id, { htpasswd: `${unique("u")}:$2b$04$${"a".repeat(53)}` });
   const { credential } = await call("createCredential", machineUser.id, { name: "second" });

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file manager/v1/system.proto.
  */
 export const file_manager_v1_system: GenFile = /*@__PURE__*/
-  fileDesc("ChdtYW5hZ2VyL3YxL3N5c3RlbS5wcm90bxIKbWFuYWdlci52MSIWChRHZXRTZXJ2ZXJJbmZvUmVxdWVzdCJAChVHZXRTZXJ2ZXJJbmZvUmVzcG9uc2USFwoHdmVyc2lvbhgBIAEoCUIGyvMYAggBEg4KBnNjaGVtYRgCIAEoBTJ+Cg1TeXN0ZW1TZXJ2aWNlEm0KDUdldFNlcnZlckluZm8SIC5tYW5hZ2VyLnYxLkdldFNlcnZlckluZm9SZXF1ZXN0GiEubWFuYWdlci52MS5HZXRTZXJ2ZXJJbmZvUmVzcG9uc2UiF8jzGAOC0+STAg0SCy9hcGkvc2VydmVyQhZaFG1hbmFnZXIvdjE7bWFuYWdlcnYxYgZwcm90bzM", [file_google_api_annotations, file_manager_v1_options]);
+  fileDesc("ChdtYW5hZ2VyL3YxL3N5c3RlbS5wcm90bxIKbWFuYWdlci52MSIWChRHZXRTZXJ2ZXJJbmZvUmVxdWVzdCJTChVHZXRTZXJ2ZXJJbmZvUmVzcG9uc2USFwoHdmVyc2lvbhgBIAEoCUIGyvMYAggBEg4KBnNjaGVtYRgCIAEoBRIRCglvYXV0aF91cmwYAyABKAkiJgoXUm90YXRlU2lnbmluZ0tleVJlcXVlc3QSCwoDbm93GAEgASgIIi8KGFJvdGF0ZVNpZ25pbmdLZXlSZXNwb25zZRITCgNraWQYASABKAlCBsrzGAIIATKEAgoNU3lzdGVtU2VydmljZRJtCg1HZXRTZXJ2ZXJJbmZvEiAubWFuYWdlci52MS5HZXRTZXJ2ZXJJbmZvUmVxdWVzdBohLm1hbmFnZXIudjEuR2V0U2VydmVySW5mb1Jlc3BvbnNlIhfI8xgDgtPkkwINEgsvYXBpL3NlcnZlchKDAQoQUm90YXRlU2lnbmluZ0tleRIjLm1hbmFnZXIudjEuUm90YXRlU2lnbmluZ0tleVJlcXVlc3QaJC5tYW5hZ2VyLnYxLlJvdGF0ZVNpZ25pbmdLZXlSZXNwb25zZSIkyPMYBoLT5JMCGjoBKiIVL2FwaS9vYXV0aC9yb3RhdGUta2V5QhZaFG1hbmFnZXIvdjE7bWFuYWdlcnYxYgZwcm90bzM", [file_google_api_annotations, file_manager_v1_options]);
 
 /**
  * There is nothing to ask.
@@ -48,6 +48,13 @@ export type GetServerInfoResponse = Message<"manager.v1.GetServerInfoResponse"> 
    * @generated from field: int32 schema = 2;
    */
   schema: number;
+
+  /**
+   * A tenant's OAuth issuer is this, a slash and the tenant's id. Empty if OAuth is off.
+   *
+   * @generated from field: string oauth_url = 3;
+   */
+  oauthUrl: string;
 };
 
 /**
@@ -56,6 +63,48 @@ export type GetServerInfoResponse = Message<"manager.v1.GetServerInfoResponse"> 
  */
 export const GetServerInfoResponseSchema: GenMessage<GetServerInfoResponse> = /*@__PURE__*/
   messageDesc(file_manager_v1_system, 1);
+
+/**
+ * How to rotate.
+ *
+ * @generated from message manager.v1.RotateSigningKeyRequest
+ */
+export type RotateSigningKeyRequest = Message<"manager.v1.RotateSigningKeyRequest"> & {
+  /**
+   * Also withdraws the old keys, which ends every OAuth token that they signed.
+   *
+   * @generated from field: bool now = 1;
+   */
+  now: boolean;
+};
+
+/**
+ * Describes the message manager.v1.RotateSigningKeyRequest.
+ * Use `create(RotateSigningKeyRequestSchema)` to create a new message.
+ */
+export const RotateSigningKeyRequestSchema: GenMessage<RotateSigningKeyRequest> = /*@__PURE__*/
+  messageDesc(file_manager_v1_system, 2);
+
+/**
+ * The result of RotateSigningKey.
+ *
+ * @generated from message manager.v1.RotateSigningKeyResponse
+ */
+export type RotateSigningKeyResponse = Message<"manager.v1.RotateSigningKeyResponse"> & {
+  /**
+   * The key that signs from now on.
+   *
+   * @generated from field: string kid = 1;
+   */
+  kid: string;
+};
+
+/**
+ * Describes the message manager.v1.RotateSigningKeyResponse.
+ * Use `create(RotateSigningKeyResponseSchema)` to create a new message.
+ */
+export const RotateSigningKeyResponseSchema: GenMessage<RotateSigningKeyResponse> = /*@__PURE__*/
+  messageDesc(file_manager_v1_system, 3);
 
 /**
  * Concerns the whole installation.
@@ -72,6 +121,17 @@ export const SystemService: GenService<{
     methodKind: "unary";
     input: typeof GetServerInfoRequestSchema;
     output: typeof GetServerInfoResponseSchema;
+  },
+  /**
+   * Signs OAuth tokens with the next key from now on, and publishes a new next one. Errors: FAILED_PRECONDITION if
+   * OAuth tokens cannot be issued.
+   *
+   * @generated from rpc manager.v1.SystemService.RotateSigningKey
+   */
+  rotateSigningKey: {
+    methodKind: "unary";
+    input: typeof RotateSigningKeyRequestSchema;
+    output: typeof RotateSigningKeyResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_manager_v1_system, 0);

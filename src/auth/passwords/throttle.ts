@@ -22,7 +22,11 @@ export function createPasswordThrottle() {
     return { ...refusal("throttled"), retryAfterMs };
   }
 
-  return async <Outcome extends { matched?: string }>(username: string, attempt: () => Promise<Outcome>) => {
+  return async <Outcome extends { matched?: string }>(
+    username: string,
+    attempt: () => Promise<Outcome>,
+    isCounted = true,
+  ) => {
     const window = windows.get(username) ?? { failures: 0 };
     if (window.failures >= FAILURES_PER_MINUTE) return refuse(windows.getRemainingTTL(username));
     if (underWay >= MAX_UNDER_WAY) return refuse(1000);
@@ -33,7 +37,7 @@ export function createPasswordThrottle() {
     let wrong = false;
     try {
       const outcome = await attempt();
-      wrong = outcome.matched === undefined;
+      wrong = isCounted && outcome.matched === undefined;
       return outcome;
     } finally {
       underWay--;

@@ -28,7 +28,8 @@ interface Comparison {
 }
 
 export interface PasswordVerifier {
-  verify(usernameKey: string, password: string): Promise<Verdict>;
+  verify(usernameKey: string, password: string, isSameAttempt?: boolean): Promise<Verdict>;
+  /** Whether this replica has seen the password match. */
   isCached(usernameKey: string, password: string): boolean;
 }
 
@@ -58,10 +59,15 @@ export function createPasswordVerifier(
   }
 
   /** Requests that arrive together with the same password share one bcrypt run. */
-  function compare(key: string, username: string, password: string): Promise<Comparison | Refusal> {
+  function compare(
+    key: string,
+    username: string,
+    password: string,
+    isCounted: boolean,
+  ): Promise<Comparison | Refusal> {
     const run =
       running.get(key) ??
-      throttle(username, () => runBcrypt(username, password)).finally(() => running.delete(key));
+      throttle(username, () => runBcrypt(username, password), isCounted).finally(() => running.delete(key));
     running.set(key, run);
     return run;
   }
@@ -84,7 +90,7 @@ export function createPasswordVerifier(
   return {
     isCached: (username, password) => cache.has(cacheKey(username, password)),
 
-    async verify(username, password) {
+    async verify(username, password, isSameAttempt = false) {
       if (!couldBePassword(username, password)) return refusal("malformed");
       const key = cacheKey(username, password);
       const cached = cache.get(key);
@@ -94,7 +100,7 @@ export function createPasswordVerifier(
       const verdict = past && (await verdictFrom(key, username, past));
       if (verdict) return verdict;
 
-      const comparison = await compare(key, username, password);
+      const comparison = await compare(key, username, password, !isSameAttempt);
       if ("cause" in comparison) return comparison;
       const { matched, owner } = comparison;
       if (matched || past) pastMatches.set(key, comparison);

@@ -31,6 +31,10 @@ function printReport(report: ReportLeakResponse, isPlan: boolean): void {
       ({ id, username, tokenPrefix, name }) => `${id}  ${username}  ${name || tokenPrefix}`,
     ),
   );
+  printList(
+    "These trust rules were created with it, and still work. Delete any that you do not know:",
+    report.createdTrustRules.map(({ machineUserId, name, issuer }) => `${machineUserId}  ${name}  ${issuer}`),
+  );
 }
 
 const describe = ({ credential, personalAccessToken }: ReportLeakResponse) =>

@@ -31,6 +31,7 @@ interface Flags extends SecretFlags {
   rateLimit?: string;
   metadata?: Record<string, string>;
   disabled?: boolean;
+  keyless?: boolean;
 }
 
 interface ListFlags extends Limit {
@@ -52,11 +53,14 @@ export function addMachineUser(program: Command): void {
     .option(...RATE_LIMIT)
     .option(...METADATA)
     .option("--disabled", "create it disabled")
+    .option("--keyless", "give it no token, for a caller that will use a trust rule")
     .action(
       remote(async ({ client, output, find }, username: string, flags: Flags) => {
-        if (flags.metadata && !(await serverInfo(client))) throw needsNewerServer("--metadata");
+        if ((flags.metadata || flags.keyless) && !(await serverInfo(client)))
+          throw needsNewerServer(flags.keyless ? "--keyless" : "--metadata");
         const reply = await client.machineUsers.createMachineUser({
           metadata: flags.metadata,
+          keyless: flags.keyless,
           tenantId: await find.currentTenant(),
           username,
           name: flags.name ?? username,

@@ -11,6 +11,7 @@ import { newSecret } from "../ui/new-secret.js";
 import { Page } from "../ui/page.js";
 import { PagedTable } from "../ui/table.js";
 import { hasPassed, Prefix, Status, Time } from "../ui/values.js";
+import { SigningKey } from "./signing-key.js";
 
 const { listPersonalAccessTokens, createPersonalAccessToken, deletePersonalAccessToken } =
   AccessTokenService.method;
@@ -120,6 +121,7 @@ export function AccessTokens() {
           ),
         }}
       />
+      {!own?.tenantId && <SigningKey />}
     </Page>
   );
 }

@@ -10,6 +10,7 @@ import { Time } from "../ui/values.js";
 const KINDS = [
   "machine_user",
   "credential",
+  "trust_rule",
   "personal_access_token",
   "backend",
   "trigger",

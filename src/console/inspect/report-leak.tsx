@@ -64,6 +64,10 @@ function Plan({ id }: { id: string }) {
             title="These credentials were created with it, and still work:"
             of={plan.createdCredentials.map((each) => `${each.username}: ${credentialText(each)}`)}
           />
+          <List
+            title="These trust rules were created with it, and still work:"
+            of={plan.createdTrustRules.map(({ name, issuer }) => `${name}: ${issuer}`)}
+          />
         </div>
       )}
     </Loaded>

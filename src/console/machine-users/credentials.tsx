@@ -99,7 +99,7 @@ export function Credentials({ user: { id: machineUserId, username } }: { user: M
         method={listCredentials}
         request={{ machineUserId, includeRevoked: true }}
         rowsOf={(reply) => reply.credentials}
-        empty="It has no credentials, so it cannot sign in until a token is added."
+        empty="It has no credentials, so it can sign in only by a trust rule."
         columns={{
           Credential: (each) => <CredentialName of={each} />,
           Status: ({ effectiveExpiresAt, weak, revokedAt }) => (

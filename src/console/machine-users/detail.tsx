@@ -17,6 +17,7 @@ import { SpanFilter, UsageChart, useSpan } from "../ui/usage-chart.js";
 import { Status, Tags, Time } from "../ui/values.js";
 import { Credentials } from "./credentials.js";
 import { MachineUserFields, machineUserOf, metadataText, RateLimit, statusOf, windowOf } from "./fields.js";
+import { TrustRules } from "./trust-rules.js";
 
 const { getMachineUser, updateMachineUser, deleteMachineUser, getRateLimit, resetRateLimit } =
   MachineUserService.method;
@@ -90,6 +91,7 @@ export function MachineUserScreen({ id }: { id: string }) {
         }}
       />
       <Credentials user={user} />
+      <TrustRules user={user} />
       {history}
       <Section title="Backends" actions={<NewBackend owner={user} />}>
         <BackendTable request={{ tenantId: user.tenantId, machineUserId: id }} />

@@ -4,6 +4,7 @@ import { change } from "../state/api.js";
 import { useMay, useTenantId } from "../state/viewer.js";
 import { Action } from "../ui/action.js";
 import { ChoiceFilter, TextFilter } from "../ui/filters.js";
+import { Field } from "../ui/form.js";
 import { newSecret } from "../ui/new-secret.js";
 import { A, Page } from "../ui/page.js";
 import { PagedTable } from "../ui/table.js";
@@ -17,14 +18,16 @@ export function NewMachineUser({ opensPage = true }) {
   async function create(form: FormData) {
     const { machineUser, generatedToken } = await change(createMachineUser, {
       tenantId,
+      keyless: form.has("keyless"),
       ...machineUserOf(form),
     });
     if (opensPage) goTo(`/machine-users/${machineUser?.id}`);
-    newSecret.set({ owner: `${machineUser?.username}`, token: generatedToken });
+    if (generatedToken) newSecret.set({ owner: `${machineUser?.username}`, token: generatedToken });
   }
   return (
     <Action label="New machine user" title="New machine user" submit="Create" look="primary" run={create}>
       <MachineUserFields />
+      <Field name="keyless" label="No token: it will use a trust rule" type="checkbox" />
     </Action>
   );
 }

@@ -19,6 +19,9 @@ const CAUSES: Record<string, string> = {
   wrong_role: "Wrong kind of token, or too low a role",
   wrong_tenant: "In another tenant than required",
   missing_scope: "Lacks a required scope",
+  wrong_audience: "No OAuth token for the required audience",
+  wrong_claim: "Platform token fails the trust rule",
+  bad_signature: "Platform token has a bad signature",
   limited: "Over its rate limit",
 };
 

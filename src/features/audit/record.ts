@@ -6,7 +6,15 @@ import { insertMany } from "../../db/insert-many.js";
 import type { Db } from "../../db/tables.js";
 
 type ResourceType =
-  "tenant" | "machine_user" | "credential" | "personal_access_token" | "backend" | "trigger" | "delivery";
+  | "tenant"
+  | "machine_user"
+  | "credential"
+  | "personal_access_token"
+  | "backend"
+  | "trigger"
+  | "delivery"
+  | "trust_rule"
+  | "signing_key";
 
 export interface Change {
   action: `${ResourceType}.${string}`;
@@ -14,7 +22,7 @@ export interface Change {
   resource: { id: string; tenantId: string | null; name: string; username?: string };
   fields?: string[];
   /** The credential that the change created or revoked. */
-  credential?: { name?: string; tokenPrefix: string | null; tokenHash: string | null };
+  credential?: { name?: string; tokenPrefix?: string | null; tokenHash?: string | null };
 }
 
 /** The actor of changes that no call asked for. */

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Authenticator } from "../../auth/authenticator.js";
+import { subjectsOf } from "../../auth/cache.js";
 import type { Machine } from "../../auth/caller.js";
 import type { Lease } from "../../auth/lease/lease.js";
 import { POLL_MS } from "../../auth/lease/postgres.js";
@@ -10,11 +11,11 @@ import { MINUTE } from "../../core/duration.js";
 const MAX_AGE_MS = 30 * MINUTE;
 
 /** The terms on which a proxy may cache an identity. Undefined if it may not. */
-export function cacheTerms({ cache, lease, receipts }: Authenticator, machine: Machine) {
-  if (!cache.holds(machine)) return undefined;
+export function cacheTerms({ holds, lease, receipts }: Authenticator, machine: Machine) {
+  if (!holds(machine)) return undefined;
   return {
     cursor: lease.recent.cursor(),
-    subjects: [machine.credentialId, machine.id, machine.tenantId].map(digestOf),
+    subjects: subjectsOf(machine).map(digestOf),
     maxAgeMs: Math.max(0, Math.min(MAX_AGE_MS, machine.expiresAt - Date.now())),
     receipt: receipts.issue(machine),
   };

@@ -8,13 +8,17 @@ import type { Db } from "../../db/tables.js";
 /** What the caller is told of each requirement that it can fail. */
 export const UNMET: Partial<Record<Cause, string>> = {
   wrong_tenant: "The machine user is in another tenant",
+  wrong_audience: "The caller needs an OAuth token for the required audience",
   missing_scope: "The machine user lacks a required scope",
 };
 
 /** Whether another tenant's name differs from a caller's tenant's only in case. Looked up when it first matters. */
 const tenantHasNamesake = new WeakMap<Machine, boolean>();
 
-/** Which requirement a machine user fails, if any. It must be in every tenant named, and hold every scope. */
+/**
+ * Which requirement a machine user fails, if any. It must be in every tenant named, hold every scope, and have a
+ * token for every audience.
+ */
 export async function unmetRequirement(
   db: Db,
   machine: Machine,
@@ -31,6 +35,8 @@ export async function unmetRequirement(
       tenantHasNamesake.set(machine, await isNameTaken(db, "tenants", { id: tenantId, name: tenantName }));
     if (tenantHasNamesake.get(machine)) return refusal("wrong_tenant", machine, required);
   }
+  const audience = request.audience.find((each) => !machine.oauth?.audiences.includes(each));
+  if (audience !== undefined) return refusal("wrong_audience", machine, audience);
   const missing = request.scope.filter((each) => !scopes.includes(each));
   return missing.length > 0 ? refusal("missing_scope", machine, missing.join(" ")) : undefined;
 }

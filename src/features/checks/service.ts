@@ -1,20 +1,17 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { AuthService, type CacheTermsSchema } from "../../../gen/manager/v1/auth_pb.js";
-import type { RateLimit } from "../../../gen/manager/v1/machine_user_pb.js";
 import { type Call, implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
 import { asMachine, type Machine } from "../../auth/caller.js";
 import type { ReceiptSubject } from "../../auth/receipts.js";
 import { type Refusal, refusal, throwIfThrottled } from "../../auth/refusals.js";
-import { ApiError, rateLimited } from "../../core/errors.js";
-import { limitHeaders } from "../../core/headers.js";
-import { formatLimit } from "../../core/rate-window.js";
+import { ApiError } from "../../core/errors.js";
 import type { UsageMeter } from "../usage/meter.js";
+import { applyLimit } from "./apply-limit.js";
 import { cacheTerms, catchUp, renewProxyLease } from "./proxies.js";
 import type { RateLimiter } from "./rate-limiter.js";
 import { createReportBudget } from "./report-budget.js";
 import { UNMET, unmetRequirement } from "./requirements.js";
-import type { Wish } from "./window-state.js";
 
 interface Parts {
   auth: Authenticator;
@@ -24,8 +21,6 @@ interface Parts {
   onLimitedByProxy(owner: ReceiptSubject, count: number): void;
 }
 
-const ONE_PERMIT: Wish = { needed: 1, spare: 0 };
-
 function refuseUnmet(call: Call, unmet: Refusal | undefined): void {
   if (!unmet) return;
   call.refusal = unmet;
@@ -33,28 +28,20 @@ function refuseUnmet(call: Call, unmet: Refusal | undefined): void {
 }
 
 const identityOf = (
-  { id, tenantId, username, scopes, metadata }: Machine,
+  { id, tenantId, username, scopes, metadata, oauth }: Machine,
   terms?: MessageInitShape<typeof CacheTermsSchema>,
-) => ({ machineUserId: id, tenantId, username, scopes, metadata, cacheTerms: terms });
+) => ({
+  machineUserId: id,
+  tenantId,
+  username,
+  scopes,
+  metadata,
+  audience: oauth?.audiences,
+  cacheTerms: terms,
+});
 
 export function authService({ auth, usage, limiter, onLimitedByProxy }: Parts) {
   const isPlausible = createReportBudget();
-
-  /** This is the last step of a check, so a check that fails for any other cause spends no permit. */
-  async function applyLimit(machine: Machine, limit: RateLimit, call: Call): Promise<void> {
-    const {
-      permits,
-      waitMs,
-      limit: requests,
-      remaining,
-      reset,
-    } = await limiter.take(machine, limit, ONE_PERMIT);
-    const headers = limitHeaders(requests, remaining, reset);
-    call.headers = headers;
-    if (permits > 0) return;
-    call.refusal = refusal("limited", machine, formatLimit(limit));
-    throw rateLimited("Rate limit exceeded", waitMs, headers);
-  }
 
   return implement(AuthService, {
     async validateMachineUser({ username, token }, call) {
@@ -65,7 +52,7 @@ export function authService({ auth, usage, limiter, onLimitedByProxy }: Parts) {
         return { valid: false, error: "Invalid credentials" };
       }
       call.caller = verdict;
-      if (verdict.rateLimit) await applyLimit(verdict, verdict.rateLimit, call);
+      if (verdict.rateLimit) await applyLimit(limiter, verdict, verdict.rateLimit, call);
       return { valid: true, tenantId: verdict.tenantId, machineUserId: verdict.id };
     },
 
@@ -79,7 +66,7 @@ export function authService({ auth, usage, limiter, onLimitedByProxy }: Parts) {
       const { rateLimit } = machine;
       call.alreadyCounted = request.alreadyCounted;
       refuseUnmet(call, await unmetRequirement(call.db, machine, request));
-      if (rateLimit && !request.alreadyCounted) await applyLimit(machine, rateLimit, call);
+      if (rateLimit && !request.alreadyCounted) await applyLimit(limiter, machine, rateLimit, call);
       // A client that does not ask for permits would cache a limited caller without its limit.
       return identityOf(machine, request.forCache && !rateLimit ? cacheTerms(auth, machine) : undefined);
     },

@@ -3,6 +3,7 @@ import { CredentialService } from "../../../gen/manager/v1/credential_pb.js";
 import { implement } from "../../api/handlers.js";
 import type { Authenticator } from "../../auth/authenticator.js";
 import { requireTenantAccess } from "../../auth/caller.js";
+import { readOAuthToken } from "../../auth/oauth/jwt.js";
 import { SECOND } from "../../core/duration.js";
 import { notFound } from "../../core/errors.js";
 import { expiryOf } from "../../core/timestamp.js";
@@ -11,10 +12,14 @@ import { deleteAccessToken } from "../access-tokens/queries.js";
 import { audit } from "../audit/record.js";
 import { credentialsOf, deleteCredential, endTokens, insertCredential, toCredential } from "./credentials.js";
 import { findCredentials } from "./find-credentials.js";
-import { findToken, inspectToken } from "./inspect.js";
+import { bareToken, findToken, inspectToken } from "./inspect.js";
 import { getMachineUser, lockMachineUser } from "./queries.js";
 import { reportLeak } from "./report-leak.js";
 import { newToken, readSecret } from "./secrets.js";
+
+/** An OAuth token stands for the credential that obtained it. */
+const claimsOf = async ({ signingKeys }: Authenticator, pasted: string) =>
+  signingKeys && (await readOAuthToken(signingKeys, bareToken(pasted)))?.claims;
 
 export const credentialService = ({ auth }: { auth: Authenticator }) =>
   implement(CredentialService, {
@@ -47,7 +52,13 @@ export const credentialService = ({ auth }: { auth: Authenticator }) =>
       return findCredentials(db, caller, request);
     },
 
-    inspectToken: ({ token }, { caller, db }) => inspectToken(db, caller, token),
+    async inspectToken({ token }, { caller, db }) {
+      const claims = await claimsOf(auth, token);
+      const found = await inspectToken(db, caller, { id: claims?.credential_id, token });
+      return found.status === "active" && claims && claims.exp * SECOND <= Date.now()
+        ? { ...found, status: "expired" }
+        : found;
+    },
 
     revokeToken: ({ token }, { caller, db }) =>
       auth.lease.revoking(db, async (trx, revoke) => {
@@ -59,10 +70,12 @@ export const credentialService = ({ auth }: { auth: Authenticator }) =>
         return { machineUser, credential, personalAccessToken };
       }),
 
-    reportLeak: (request, { caller, bulk }) =>
-      request.dryRun
-        ? reportLeak(bulk, caller, request)
-        : auth.lease.revoking(bulk, (trx, revoke) => reportLeak(trx, caller, request, revoke)),
+    async reportLeak(request, { caller, bulk }) {
+      const claims = request.id ? undefined : await claimsOf(auth, request.token);
+      const leaked = claims ? { id: claims.credential_id, token: "" } : request;
+      if (request.dryRun) return reportLeak(bulk, caller, leaked);
+      return auth.lease.revoking(bulk, (trx, revoke) => reportLeak(trx, caller, leaked, revoke));
+    },
 
     async deleteCredential({ id }, { caller, db }) {
       await auth.lease.revoking(db, (trx, revoke) => deleteCredential(trx, revoke, caller, id));

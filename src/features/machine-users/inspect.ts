@@ -24,7 +24,7 @@ export interface FoundToken {
   revocation?: { revokedAt: Timestamp; revokedBy: string };
 }
 
-const bareToken = (pasted: string) => pasted.trim().replace(/^(authorization:\s*)?bearer\s+/i, "");
+export const bareToken = (pasted: string) => pasted.trim().replace(/^(authorization:\s*)?bearer\s+/i, "");
 
 /** Finds a token by its id, or else by its value. One in another tenant looks like one that never existed. */
 export async function findToken(
@@ -67,8 +67,8 @@ export async function findToken(
   return former && { ...revocationOf(former), personalAccessToken: toAccessToken(former) };
 }
 
-export async function inspectToken(db: Db, caller: Caller, token: string) {
-  const found = await findToken(db, caller, { token });
+export async function inspectToken(db: Db, caller: Caller, { id, token }: { id?: string; token: string }) {
+  const found = await findToken(db, caller, { id, token });
   if (!found) return { status: causeOfUnknown(bareToken(token)) };
   const { credential, personalAccessToken, machineUser, revocation } = found;
   const credentialId = (credential ?? personalAccessToken)?.id;

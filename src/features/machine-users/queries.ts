@@ -1,7 +1,7 @@
 import { sql } from "kysely";
 import { MachineUserSchema } from "../../../gen/manager/v1/machine_user_pb.js";
 import { type Caller, tenantFilter } from "../../auth/caller.js";
-import { rateLimitOf } from "../../auth/identities.js";
+import { rateLimitOf } from "../../auth/stored-limit.js";
 import { notFound } from "../../core/errors.js";
 import { notExpired } from "../../db/filters.js";
 import { fromRow } from "../../db/rows.js";

@@ -1,6 +1,6 @@
 import { type SqlBool, sql } from "kysely";
 import type { PersonalAccessToken } from "../../../gen/manager/v1/access_token_pb.js";
-import type { Credential, ReportLeakRequest } from "../../../gen/manager/v1/credential_pb.js";
+import type { Credential } from "../../../gen/manager/v1/credential_pb.js";
 import { type Caller, tenantFilter } from "../../auth/caller.js";
 import type { Revoke } from "../../auth/lease/lease.js";
 import { invalid, notFound } from "../../core/errors.js";
@@ -16,12 +16,18 @@ import { audit } from "../audit/record.js";
 import { type BackendRow, backendsOf, lockBackendsOf, toBackend } from "../backends/queries.js";
 import { deleteCredential, toCredential } from "./credentials.js";
 import { findToken } from "./inspect.js";
+import { toTrustRule } from "./trust-rules.js";
 
 /**
  * Ends a leaked credential, and what its holder could have left behind. Without `revoke`, it only says what it
  * would do.
  */
-export async function reportLeak(db: Db, caller: Caller, request: ReportLeakRequest, revoke?: Revoke) {
+export async function reportLeak(
+  db: Db,
+  caller: Caller,
+  request: { id?: string; token: string },
+  revoke?: Revoke,
+) {
   if (!request.id === !request.token.trim()) throw invalid("Give token or id, and not both");
   const found = await findToken(db, caller, request);
   if (found?.credential) return ofCredential(db, caller, found.credential, revoke);
@@ -39,7 +45,7 @@ async function ofCredential(db: Db, caller: Caller, credential: Credential, revo
     await audit(db, caller, {
       action: "credential.report_leak",
       resource: credential,
-      credential: { ...credential, tokenHash: null },
+      credential,
     });
   }
   const backends = await backendsOf(db, caller)
@@ -81,6 +87,9 @@ async function ofAccessToken(db: Db, caller: Caller, leaked: PersonalAccessToken
   return {
     personalAccessToken: leaked,
     revokedTokens: tokens.filter(({ id }) => id !== leaked.id).map(toAccessToken),
+    createdTrustRules: (
+      await db.selectFrom("trustRules").selectAll().where(isAnyOf("createdBy", family)).execute()
+    ).map(toTrustRule),
     createdCredentials: await credentialsCreatedBy(db, caller, family),
     ...(await quarantine(db, caller, backends, isSuspect, revoke !== undefined)),
   };

@@ -7,6 +7,7 @@ import type { Authenticator } from "../../auth/authenticator.js";
 import { requireTenantAccess } from "../../auth/caller.js";
 import { checkScopes } from "../../auth/scopes.js";
 import { storedUsername, usernameKey } from "../../auth/username.js";
+import { invalid } from "../../core/errors.js";
 import { expiryOf } from "../../core/timestamp.js";
 import { equalsIfGiven, namedIfGiven } from "../../db/filters.js";
 import { fetchPage } from "../../db/page.js";
@@ -38,7 +39,9 @@ export const machineUserService = ({ auth }: { auth: Authenticator }) =>
         ...limitColumns(request.rateLimit),
         metadata: storedMetadata(request.metadata),
       };
-      const secret = await readSecret(request, caller, auth.bcrypt);
+      if (request.keyless && (request.hashedKey || request.password || request.importedKey))
+        throw invalid("A keyless machine user cannot be given a credential at once");
+      const secret = request.keyless ? undefined : await readSecret(request, caller, auth.bcrypt);
       return auth.lease.revoking(db, async (trx, revoke) => {
         const row = await trx
           .insertInto("machineUsers")
@@ -46,11 +49,16 @@ export const machineUserService = ({ auth }: { auth: Authenticator }) =>
           .returningAll()
           .executeTakeFirstOrThrow();
         if (request.rateLimit) await openRateWindow(trx, user.id);
-        const credential = await insertCredential(trx, revoke, user.id, secret, { createdBy: caller?.id });
+        const credential =
+          secret && (await insertCredential(trx, revoke, user.id, secret, { createdBy: caller?.id }));
         await audit(trx, caller, { action: "machine_user.create", resource: user, credential });
         return {
-          machineUser: toMachineUser({ ...row, tokenPrefix: credential.tokenPrefix, lastUsedAt: null }),
-          ...secret.shown,
+          machineUser: toMachineUser({
+            ...row,
+            tokenPrefix: credential?.tokenPrefix ?? null,
+            lastUsedAt: null,
+          }),
+          ...secret?.shown,
         };
       });
     },

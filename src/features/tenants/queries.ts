@@ -32,7 +32,7 @@ export async function insertTenant(trx: Db, caller: Caller, name: string, backen
   return tenant;
 }
 
-export async function isEmpty(db: Db, tenantId: string): Promise<boolean> {
+export async function isTenantEmpty(db: Db, tenantId: string): Promise<boolean> {
   for (const table of ["machineUsers", "triggers", "accessTokens"] as const) {
     if (
       await db.selectFrom(table).select("id").where("tenantId", "=", tenantId).limit(1).executeTakeFirst()

@@ -9,7 +9,7 @@ import { reserveName } from "../../db/names.js";
 import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
 import { audit } from "../audit/record.js";
-import { getTenant, insertTenant, isEmpty, lockTenant, storedScope, tenantsOf } from "./queries.js";
+import { getTenant, insertTenant, isTenantEmpty, lockTenant, storedScope, tenantsOf } from "./queries.js";
 
 export const tenantService = ({ auth: { lease } }: { auth: Authenticator }) =>
   implement(TenantService, {
@@ -54,7 +54,7 @@ export const tenantService = ({ auth: { lease } }: { auth: Authenticator }) =>
       await tenantsOf(db, caller).where("id", "=", id).execute();
       return lease.revoking(bulk, async (trx, revoke) => {
         const { name } = await lockTenant(trx, caller, id);
-        if (!force && !(await isEmpty(trx, id))) {
+        if (!force && !(await isTenantEmpty(trx, id))) {
           throw new ApiError(
             "FAILED_PRECONDITION",
             "The tenant still has machine users, triggers or personal access tokens. Set force to delete them too",

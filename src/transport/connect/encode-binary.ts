@@ -1,7 +1,7 @@
 import { create, type DescMessage, toBinary } from "@bufbuild/protobuf";
 import type { Json } from "../../api/decode-json.js";
 import { fieldsOf } from "../../api/fields.js";
-import { isEmpty } from "../../core/is-empty.js";
+import { isEmpty } from "../../core/objects.js";
 
 const SHORT_ASCII = /^[ -~]{0,127}$/;
 

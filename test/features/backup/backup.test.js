@@ -5,6 +5,7 @@ import { Webhook } from "standardwebhooks";
 import { expect, test } from "vitest";
 import { basic } from "../../support/api.js";
 import { startLoad } from "../../support/load.js";
+import { ENCRYPTED, oauthToken } from "../../support/oauth.js";
 import { startReceiver, triggerWithReceiver } from "../../support/receiver.js";
 import { blank, cli, startServer, store, tempDir } from "../../support/servers.js";
 import { until } from "../../support/system.js";
@@ -158,4 +159,28 @@ test("a direct command says which store it used, and refuses a server's address"
   expect((await cli(["--url", url, "backup", file], { env })).stdout).toContain(where);
   await stop();
   expect((await cli(["token", "recover"], { env })).stderr).toContain(where);
+});
+
+test("trust rules and records of incidents are backed up, and signing keys are not", async () => {
+  const source = await startServer(ENCRYPTED);
+  const [user, former] = [await source.machineUser(), await source.machineUser()];
+  const token = await oauthToken(source, user);
+  const rules = `/api/machine-users/${user.id}/trust-rules`;
+  const rule = await source.admin.post(rules, {
+    name: "ci",
+    issuer: "http://127.0.0.1:1",
+    claims: { project_id: "1" },
+  });
+  await source.admin.delete(`/api/machine-users/${former.id}`);
+  const file = join(await tempDir(), "backup");
+  await cli(["backup", file], { env: source.env });
+  expect(gunzipSync(readFileSync(file)).toString()).not.toMatch(/signing_keys|PRIVATE KEY/);
+
+  const target = await restored(file, store, ENCRYPTED);
+  const admin = target.as(source.adminToken);
+  expect((await admin.get(rules)).trustRules).toEqual([rule]);
+  expect((await admin.post("/api/credentials/inspect", { token: former.token })).revocation.revokedBy).toBe(
+    "bootstrap",
+  );
+  expect([await target.check(token), await target.check(await oauthToken(target, user))]).toEqual([401, 200]);
 });

@@ -1,0 +1,162 @@
+import { fromJson, type JsonObject, toJson } from "@bufbuild/protobuf";
+import { ValueSchema } from "@bufbuild/protobuf/wkt";
+import { useQuery } from "@connectrpc/connect-query";
+import { useState } from "react";
+import type { MachineUser } from "../../../gen/manager/v1/machine_user_pb.js";
+import { SystemService } from "../../../gen/manager/v1/system_pb.js";
+import { TrustRuleService } from "../../../gen/manager/v1/trust_rule_pb.js";
+import { TRUST_PRESETS } from "../../core/trust-presets.js";
+import { change } from "../state/api.js";
+import { useMay } from "../state/viewer.js";
+import { Action } from "../ui/action.js";
+import { ExpiryField, expiryOf } from "../ui/expiry.js";
+import { Field, Select, textOf } from "../ui/form.js";
+import { Section } from "../ui/page.js";
+import { PagedTable } from "../ui/table.js";
+import { Tags, Time } from "../ui/values.js";
+
+const { createTrustRule, listTrustRules, deleteTrustRule } = TrustRuleService.method;
+
+const PLATFORMS = [
+  ["github", "GitHub Actions"],
+  ["gitlab", "GitLab"],
+  ["kubernetes", "Kubernetes"],
+  ["other", "Another issuer"],
+];
+
+const OWNER_FIELDS: Record<string, { label: string; hint: string }> = {
+  github: { label: "Repository id", hint: "The number from: gh api repos/OWNER/NAME --jq .id" },
+  gitlab: {
+    label: "Project id",
+    hint: "The number in the project's general settings. The branch must be protected.",
+  },
+  kubernetes: { label: "Service account", hint: "As namespace/name." },
+};
+
+function jsonField(form: FormData, name: string): JsonObject | undefined {
+  try {
+    return textOf(form, name) ? JSON.parse(textOf(form, name)) : undefined;
+  } catch {
+    throw new Error(`${name} is not valid JSON`);
+  }
+}
+
+function ruleOf(form: FormData) {
+  const platform = textOf(form, "platform");
+  const preset =
+    platform === "other"
+      ? {}
+      : TRUST_PRESETS[platform as keyof typeof TRUST_PRESETS](
+          textOf(form, "owner"),
+          textOf(form, "branch") || undefined,
+        );
+  const jwks = jsonField(form, "jwks");
+  return {
+    name: textOf(form, "name") || platform,
+    issuer: textOf(form, "issuer") || preset.issuer,
+    subject: preset.subject ?? textOf(form, "subject"),
+    claims: fromJson(ValueSchema, { ...preset.claims, ...jsonField(form, "claims") }),
+    jwks: jwks && fromJson(ValueSchema, jwks),
+    expiresAt: expiryOf(form),
+  };
+}
+
+function RuleFields() {
+  const [platform, setPlatform] = useState("github");
+  const isCi = platform === "github" || platform === "gitlab";
+  const owner = OWNER_FIELDS[platform];
+  return (
+    <>
+      <Select name="platform" label="Platform" options={PLATFORMS} value={platform} onChange={setPlatform} />
+      {owner ? (
+        <Field name="owner" {...owner} required />
+      ) : (
+        <Field name="subject" label="Subject" hint="The token's sub." />
+      )}
+      {isCi && <Field name="branch" label="Branch" defaultValue="main" required />}
+      <Field
+        name="issuer"
+        label="Issuer"
+        hint={isCi ? "Only if you host the platform yourself." : "The token's iss."}
+        required={!isCi}
+      />
+      {!isCi && (
+        <Field
+          name="jwks"
+          label="Public keys"
+          rows={2}
+          hint="A JWK Set, if Manager cannot fetch it from the issuer."
+        />
+      )}
+      <Field name="claims" label="More claims" rows={2} hint='JSON, such as {"environment": "production"}.' />
+      <Field name="name" label="Name" hint="A label for people. The platform by default." />
+      <ExpiryField />
+    </>
+  );
+}
+
+export function TrustRules({ user: { id: machineUserId, username, tenantId } }: { user: MachineUser }) {
+  const oauthUrl = useQuery(SystemService.method.getServerInfo, {}).data?.oauthUrl;
+  const mayEdit = useMay("editor");
+  if (!oauthUrl) return null;
+  const create = (form: FormData) =>
+    change(createTrustRule, { machineUserId, ...ruleOf(form) }).then(() => "Added the trust rule.");
+  return (
+    <Section
+      title="Trust rules"
+      actions={
+        <Action
+          label="Add trust rule"
+          title={`Let a job or pod act as ${username}`}
+          submit="Add"
+          run={create}
+        >
+          <RuleFields />
+        </Action>
+      }
+    >
+      <p className="quiet verdict">
+        The OAuth issuer, and the audience that a platform's token needs, is{" "}
+        <code>
+          {oauthUrl}/{tenantId}
+        </code>
+      </p>
+      <PagedTable
+        method={listTrustRules}
+        request={{ machineUserId }}
+        rowsOf={(reply) => reply.trustRules}
+        empty="It has none. A trust rule lets a CI job or a pod sign in without a secret."
+        columns={{
+          Rule: ({ name, issuer }) => (
+            <>
+              {name}
+              <small className="quiet">{issuer}</small>
+            </>
+          ),
+          Requires: ({ subject, claims }) => (
+            <Tags
+              of={Object.entries({
+                ...(subject && { sub: subject }),
+                ...(claims && (toJson(ValueSchema, claims) as JsonObject)),
+              }).map(([name, value]) => `${name}: ${JSON.stringify(value)}`)}
+            />
+          ),
+          "Last used": ({ lastUsedAt }) => <Time of={lastUsedAt} />,
+          Expires: ({ expiresAt }) => <Time of={expiresAt} />,
+          Actions:
+            mayEdit &&
+            (({ id, name }) => (
+              <Action
+                label="Delete"
+                title={`Delete the trust rule ${name}?`}
+                look="danger"
+                run={() => change(deleteTrustRule, { id }).then(() => `Deleted ${name}.`)}
+              >
+                <p>The OAuth tokens that it gave end with it.</p>
+              </Action>
+            )),
+        }}
+      />
+    </Section>
+  );
+}
