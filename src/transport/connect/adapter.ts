@@ -19,9 +19,10 @@ import { MAX_BODY_BYTES } from "../../api/limits.js";
 import { invalid } from "../../core/errors.js";
 import { endTimeLimit } from "../../core/time-limit.js";
 import type { Protocol } from "../call.js";
-import { type Endpoint, type Exchange, isStream, sendTrailersOnly } from "../http/exchange.js";
+import { type Endpoint, type Exchange, isStream } from "../http/exchange.js";
 import { startDeadline, timeoutOf } from "./deadline.js";
 import { toConnectError } from "./errors.js";
+import { sendTrailersOnly } from "./grpc-reply.js";
 import { formatOf, readMessage } from "./read-message.js";
 
 /** An exchange, and its unary call once that has begun. The call may outlive the reply. */
@@ -96,12 +97,13 @@ async function serve(handler: UniversalHandler, exchange: Exchange): Promise<voi
   }
   const response = await handler(request);
   const header = new Headers(response.header);
-  header.set("cache-control", "no-store");
+  const isGrpc =
+    /^application\/grpc(?!-web)/.test(header.get("content-type") ?? "") && isStream(exchange.response);
+  if (!isGrpc) header.set("cache-control", "no-store");
   header.set("x-request-id", exchange.id);
   for (const [name, value] of Object.entries(exchange.headers ?? {})) header.set(name, value);
   if (response.status === 405) header.set("allow", "POST");
-  const isGrpcFailure = (response.trailer?.get("grpc-status") ?? "0") !== "0" && isStream(exchange.response);
-  if (isGrpcFailure && /^application\/grpc(?!-web)/.test(header.get("content-type") ?? "") && isUnary) {
+  if (isGrpc && isUnary && (response.trailer?.get("grpc-status") ?? "0") !== "0") {
     header.delete("grpc-encoding");
     sendTrailersOnly(exchange, Object.fromEntries([...header, ...(response.trailer ?? [])]));
     return void (await served.call);

@@ -6,18 +6,12 @@ import type { Rpc } from "../../api/rpcs.js";
 import { ApiError } from "../../core/errors.js";
 import { endTimeLimit } from "../../core/time-limit.js";
 import type { CallPath, Protocol } from "../call.js";
-import {
-  type Endpoint,
-  type Exchange,
-  isStream,
-  type Request,
-  send,
-  sendTrailersOnly,
-} from "../http/exchange.js";
+import { type Endpoint, type Exchange, isStream, type Request, send } from "../http/exchange.js";
 import { COMPRESS_MIN_BYTES, COMPRESSIONS } from "./adapter.js";
 import { startDeadline, timeoutOf } from "./deadline.js";
 import { encodeBinary, frame } from "./encode-binary.js";
 import { connectErrorBody, toConnectError } from "./errors.js";
+import { sendGrpcMessage, sendTrailersOnly } from "./grpc-reply.js";
 import { type Format, readMessage } from "./read-message.js";
 
 /** How one protocol answers a unary, binary call. */
@@ -47,23 +41,19 @@ const negotiate = ({ headers }: Request) =>
     "grpc-accept-encoding",
   );
 
-const GRPC_OK = { "grpc-status": "0" };
-const grpcHeaders = () => ({ "content-type": "application/grpc+proto" });
-
 const grpcResponder: ProtocolResponder = {
   protocol: "grpc",
   format: { framed: true, json: false },
   succeed(exchange, message) {
     const compression = message.length >= COMPRESS_MIN_BYTES && negotiate(exchange.request).response;
-    if (!compression) return send(exchange, 200, grpcHeaders(), frame(message), GRPC_OK);
-    const headers = { ...grpcHeaders(), "grpc-encoding": compression.name };
+    if (!compression) return sendGrpcMessage(exchange, frame(message));
     return compression
       .compress(Buffer.from(message))
-      .then((compressed) => send(exchange, 200, headers, frame(compressed, true), GRPC_OK));
+      .then((compressed) => sendGrpcMessage(exchange, frame(compressed, true), compression.name));
   },
   fail(exchange, thrown) {
     const status = setTrailerStatus(new Headers(), toConnectError(thrown));
-    sendTrailersOnly(exchange, { ...grpcHeaders(), ...Object.fromEntries(status) });
+    sendTrailersOnly(exchange, Object.fromEntries(status));
   },
 };
 

@@ -43,17 +43,16 @@ function flush(): void {
  * A request id never repeats, so it is kept out of HTTP/2's compression table, where it would displace headers that
  * do.
  */
-const NEVER_INDEXED = { [sensitiveHeaders]: ["x-request-id"] };
+export const NEVER_INDEXED = ["x-request-id"];
 
-/** Sends a whole reply. It changes the `headers` object. Only HTTP/2 can carry `trailers`. */
+/** Sends a whole reply. It changes the `headers` object. */
 export function send(
   { response, id, headers: ofCall }: Exchange,
   status: number,
   headers: OutgoingHttpHeaders,
   body: string | Uint8Array,
-  trailers?: OutgoingHttpHeaders,
 ): void {
-  if (!trailers) headers["content-length"] = Buffer.byteLength(body);
+  headers["content-length"] = Buffer.byteLength(body);
   headers["cache-control"] ??= "no-store";
   headers["x-request-id"] = id;
   if (ofCall) Object.assign(headers, ofCall);
@@ -64,18 +63,10 @@ export function send(
   }
   // Answering a stream that the client has reset would throw.
   if (response.closed || response.destroyed) return;
-  Object.assign(headers, NEVER_INDEXED)[":status"] = status;
-  response.respond(headers, { waitForTrailers: trailers !== undefined });
-  if (trailers) response.on("wantTrailers", () => response.sendTrailers(trailers));
+  Object.assign(headers, { ":status": status, [sensitiveHeaders]: NEVER_INDEXED });
+  response.respond(headers);
   // The reply to HEAD has ended with its headers.
   if (!response.writableEnded) response.end(body);
-}
-
-/** A gRPC failure as one HEADERS frame that ends the stream. Clients with a retry policy retry no other form. */
-export function sendTrailersOnly({ response, id }: Exchange, headers: OutgoingHttpHeaders): void {
-  if (!isStream(response) || response.closed || response.destroyed) return;
-  const common = { ":status": 200, "cache-control": "no-store", "x-request-id": id, ...NEVER_INDEXED };
-  response.respond({ ...headers, ...common }, { endStream: true });
 }
 
 export function sendJson(exchange: Exchange, status: number, json: unknown, headers?: OutgoingHttpHeaders) {
