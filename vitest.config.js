@@ -17,7 +17,7 @@ const api = {
 /** These start many processes, to test what does not depend on the store. */
 const ON_ONE_STORE = [
   "test/{cli,client,server}/**",
-  "test/{docs,auth/passwords,features/backends/encryption,transport/console,transport/protocols,transport/fast-path}.test.js",
+  "test/{docs,tutorial,auth/passwords,features/backends/encryption,transport/console,transport/protocols,transport/fast-path}.test.js",
 ];
 
 export default defineConfig({

@@ -6,6 +6,7 @@ import { type Exchange, isStream, NEVER_INDEXED, type Stream } from "../http/exc
 // stores gRPC.
 
 const WITH_TRAILERS = { waitForTrailers: true, sendDate: false };
+const WITHOUT_BODY = { endStream: true, sendDate: false };
 const OK = { "grpc-status": "0" };
 
 function sendOk(this: Stream): void {
@@ -33,5 +34,5 @@ export function sendGrpcMessage(exchange: Exchange, framed: Uint8Array, encoding
 
 /** A failure as one HEADERS frame that ends the stream. Clients with a retry policy retry no other form. */
 export function sendTrailersOnly(exchange: Exchange, status: OutgoingHttpHeaders): void {
-  openStream(exchange)?.respond({ ...headersOf(exchange), ...status }, { endStream: true, sendDate: false });
+  openStream(exchange)?.respond({ ...headersOf(exchange), ...status }, WITHOUT_BODY);
 }
