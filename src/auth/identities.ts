@@ -1,5 +1,4 @@
-import type { InferResult } from "kysely";
-import { type Selectable, sql } from "kysely";
+import { type InferResult, type Selectable, sql } from "kysely";
 import { batched } from "../core/batch.js";
 import { isAnyOf } from "../db/filters.js";
 import type { Db, Tables } from "../db/tables.js";

@@ -5,7 +5,7 @@
  *
  * The parts: the entries; a cursor, which is how far into Manager's revocation log they are up to date; and a
  * lease, which is how long they may be trusted. While requests arrive, a loop asks Manager what has been revoked
- * since the cursor, drops those entries, and gets a new cursor and lease.
+ * since the cursor, drops those entries, and gets a new cursor and lease (`lease.ts`).
  *
  * Why it holds: a lease counts from when its request was sent, and lasts 500 ms at most. A revoking call waits
  * that long after its commit. So every lease that predates a revocation has ended before the call returns.
@@ -15,25 +15,26 @@
  */
 
 import { hash, randomBytes } from "node:crypto";
-import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { LRUCache } from "lru-cache";
-import { AuthService, type CacheTerms, type GetIdentityResponse } from "../../gen/manager/v1/auth_pb.js";
+import {
+  AuthService,
+  type CacheTerms,
+  type GetIdentityResponse,
+  type RenewLeaseResponse,
+} from "../../gen/manager/v1/auth_pb.js";
 import { systemClock as clock } from "../core/clock.js";
 import { OAUTH_TOKEN_START } from "../core/oauth-token.js";
 import { sparePermits } from "../core/rate-window.js";
+import { createProxyLease } from "./lease.js";
 import type { Requirements } from "./options.js";
 import { type Allowance, addGrant, allowanceOf, canDecide, spend, unknownAllowance } from "./permits.js";
 import { reasonOf } from "./reason.js";
-import type { UnaryCall } from "./unary-call.js";
-import { Refused } from "./unary-call.js";
+import { Refused, type UnaryCall } from "./unary-call.js";
 import { createUsageReports } from "./usage-reports.js";
 import { copyOf, type Verdict } from "./verdict.js";
 
-const RENEW_EVERY_MS = 100;
-const MAX_LEASE_MS = 500;
-/** With no request for this long, the client stops renewing its lease. */
-const IDLE_MS = 1000;
 /** After a server that grants no permits has answered, it is not asked for them again for this long. */
 const OLD_SERVER_PAUSE_MS = 60_000;
 const MAX_TENANT_SPELLINGS = 16;
@@ -85,43 +86,18 @@ export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
   const reports = createUsageReports(call);
   const salt = randomBytes(9).toString("base64");
   const keyOf = (authorization: string) => hash("sha256", salt + authorization, "base64");
-  let cursor: string | undefined;
-  let leaseEndsAt = 0;
-  let usedAt = 0;
-  let isRenewing = false;
+  const lease = createProxyLease(call, { onRevocations, onIdle: reports.flush });
   const fetchingTerms = new Set<string>();
   let oldServerUntil = 0;
 
-  async function renewLease(): Promise<void> {
-    const askedAt = clock.leaseTime();
-    const { message } = await call(AuthService.method.renewLease, { cursor }, { timeoutMs: MAX_LEASE_MS });
-    // An empty 200 from something that is not Manager decodes as an empty message.
-    if (message.cursor === "") return;
-    const revoked = new Set(message.subjects);
+  function onRevocations({ reset, subjects }: RenewLeaseResponse): void {
+    const revoked = new Set(subjects);
     for (const entries of caches) {
-      if (message.reset) entries.clear();
+      if (reset) entries.clear();
       if (revoked.size === 0) continue;
       for (const [key, { terms }] of [...entries])
         if (terms.subjects.some((subject) => revoked.has(subject))) entries.delete(key);
     }
-    leaseEndsAt = askedAt + Math.min(message.trustMs, MAX_LEASE_MS);
-    cursor = message.cursor;
-  }
-
-  async function renewUntilIdle(): Promise<void> {
-    isRenewing = true;
-    while (clock.leaseTime() - usedAt < IDLE_MS) {
-      // A failure needs no handling: the lease runs out, and requests go to Manager.
-      await renewLease().catch(() => {});
-      await sleep(RENEW_EVERY_MS, undefined, { ref: false });
-    }
-    isRenewing = false;
-    await reports.flush();
-  }
-
-  function noteActivity(now: number): void {
-    usedAt = now;
-    if (!isRenewing) renewUntilIdle();
   }
 
   function decide(check: Check): Verdict | undefined | Promise<Verdict | undefined> {
@@ -130,8 +106,8 @@ export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
     const entry = entries.size > 0 ? entries.get(keyOf(authorization)) : undefined;
     if (!entry) return undefined;
     const now = clock.leaseTime();
-    noteActivity(now);
-    if (now >= leaseEndsAt || now >= entry.endsAt || !meets(entry, requirements)) return undefined;
+    lease.noteActivity(now);
+    if (now >= lease.endsAt || now >= entry.endsAt || !meets(entry, requirements)) return undefined;
     const { identity, allowance } = entry;
     if (alreadyCounted) return { identity: copyOf(identity) };
     if (!allowance) return counted(entry, { identity: copyOf(identity) });
@@ -159,7 +135,7 @@ export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
     try {
       const { message } = await call(
         AuthService.method.takePermits,
-        { needed: waiters.length, spare, cursor },
+        { needed: waiters.length, spare, cursor: lease.cursor },
         { authorization },
       );
       if (!message.identity)
@@ -197,10 +173,10 @@ export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
     askedAt: number,
     isLimited = false,
   ): void {
-    cursor ??= terms.cursor;
-    noteActivity(clock.leaseTime());
+    lease.cursor ??= terms.cursor;
+    lease.noteActivity(clock.leaseTime());
     // An answer from another place in the log may predate a revocation that this cache has already applied.
-    if (terms.cursor !== cursor) return;
+    if (terms.cursor !== lease.cursor) return;
     const key = keyOf(authorization);
     const entries = entriesFor(authorization);
     const stored = entries.peek(key);
@@ -223,7 +199,7 @@ export function createProxyCache(call: UnaryCall, size: number): ProxyCache {
   async function fetchTerms(check: Check, key: string): Promise<void> {
     const { authorization } = check;
     const askedAt = clock.leaseTime();
-    const request = { cursor, requirements: requirementsOf(check) };
+    const request = { cursor: lease.cursor, requirements: requirementsOf(check) };
     try {
       const { identity } = (await call(AuthService.method.takePermits, request, { authorization })).message;
       if (identity?.cacheTerms) keep(check, identity, identity.cacheTerms, askedAt, true);

@@ -1,6 +1,5 @@
 import { v7 as uuid } from "uuid";
-import type { Caller } from "../../auth/caller.js";
-import { asOperator } from "../../auth/caller.js";
+import { asOperator, type Caller } from "../../auth/caller.js";
 import { credentialNameOf } from "../../auth/tokens.js";
 import { insertMany } from "../../db/insert-many.js";
 import type { Db } from "../../db/tables.js";

@@ -1,8 +1,7 @@
 import type { ImportedKey } from "../../../gen/manager/v1/machine_user_pb.js";
 import { Access } from "../../../gen/manager/v1/options_pb.js";
 import { asOperator, type Caller } from "../../auth/caller.js";
-import type { Bcrypt } from "../../auth/passwords/bcrypt.js";
-import { MAX_PASSWORD_BYTES } from "../../auth/passwords/bcrypt.js";
+import { type Bcrypt, MAX_PASSWORD_BYTES } from "../../auth/passwords/bcrypt.js";
 import { authorize } from "../../auth/policy.js";
 import { generateToken, looksLikeToken, MACHINE_PREFIX, storedToken } from "../../auth/tokens.js";
 import { invalid } from "../../core/errors.js";

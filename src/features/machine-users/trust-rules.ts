@@ -19,8 +19,7 @@ import { fetchPage } from "../../db/page.js";
 import { fromRow } from "../../db/rows.js";
 import type { Tables } from "../../db/tables.js";
 import { audit } from "../audit/record.js";
-import type { AllowList } from "../backends/address-guard.js";
-import { checkKeysUrl } from "../backends/address-guard.js";
+import { type AllowList, checkKeysUrl } from "../backends/address-guard.js";
 import { getMachineUser } from "./queries.js";
 
 export type TrustRuleRow = Selectable<Tables["trustRules"]>;

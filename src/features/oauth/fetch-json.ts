@@ -3,8 +3,7 @@ import http, { type IncomingMessage } from "node:http";
 import https from "node:https";
 import type { Json } from "../../api/decode-json.js";
 import { parseJsonText } from "../../core/json-text.js";
-import type { AllowList } from "../backends/address-guard.js";
-import { checkKeysUrl } from "../backends/address-guard.js";
+import { type AllowList, checkKeysUrl } from "../backends/address-guard.js";
 import { createLookups } from "../backends/sending/lookups.js";
 
 const TIMEOUT_MS = 2000;
