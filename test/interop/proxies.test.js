@@ -234,8 +234,13 @@ describe.each([...PROXIES, "middleware"])("%s", (language) => {
       [429, "1", "0", true, true],
     ]);
     expect(proxy.upstream.requests.splice(0)).toHaveLength(1);
+  });
+
+  test("a refusal carries the request id under which Manager logged its cause", async () => {
+    const { token } = await server.machineUser({ tenantId: user.tenantId, scopes: ["other"] });
     const requestId = (await proxy.as(token).send("GET", "/")).headers.get("x-request-id");
-    await until(() => server.stderr.includes(`"${requestId}"`));
+    const line = await until(() => server.stderr.split("\n").find((each) => each.includes(`"${requestId}"`)));
+    expect(JSON.parse(line).cause).toBe("missing_scope");
   });
 
   test("refuses with 401 or 403, whatever the client puts in its URL", async () => {

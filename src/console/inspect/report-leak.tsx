@@ -47,13 +47,13 @@ function Plan({ id }: { id: string }) {
     <Loaded query={query}>
       {(plan) => (
         <div className="stack">
-          <p>It is revoked, if it has not been yet. Its record and its refusals stay visible.</p>
+          <p>It will be revoked, unless it already is. Its record and its refusals will stay visible.</p>
           <List
-            title="These tokens were made from it, and are revoked too:"
+            title="These tokens were made from it, and will be revoked too:"
             of={plan.revokedTokens.map(({ name, tokenPrefix }) => `${name} (${tokenPrefix}…)`)}
           />
           <List
-            title="These backends are disabled until you check and enable them:"
+            title="These backends will be disabled until you check and enable them:"
             of={plan.disabledBackends.map(urlOf)}
           />
           <List
