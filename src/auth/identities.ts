@@ -5,7 +5,7 @@ import type { Db, Tables } from "../db/tables.js";
 import type { Machine, Operator } from "./caller.js";
 import { credentialExpiryMs, expiryMs } from "./status.js";
 import { rateLimitOf } from "./stored-limit.js";
-import { bareHash, credentialNameOf, ENDED_PREFIX } from "./tokens.js";
+import { bareHash, credentialNameOf, storedForms } from "./tokens.js";
 
 /** The stored credentials, as the verifiers see them. Lookups also find credentials that are no longer active. */
 export interface CredentialStore {
@@ -84,27 +84,21 @@ const toMachine = (row: MachineRow): Machine => ({
   lastUsedAt: row.lastUsedAt?.getTime() ?? 0,
 });
 
+/**
+ * One statement for live, ended and revoked tokens, since a flood of unknown tokens would otherwise pay for several.
+ */
 async function findMachines(db: Db, hashes: string[]): Promise<Map<string, Machine>> {
-  const found = new Map<string, Machine>();
-  async function loadLive(storedHashes: string[]): Promise<void> {
-    const rows = await machineCredentials(db).where(isAnyOf("c.tokenHash", storedHashes)).execute();
-    for (const row of rows) found.set(bareHash(row.tokenHash), toMachine(row));
-  }
-  await loadLive(hashes);
-  const missing = hashes.filter((hash) => !found.has(hash));
-  if (missing.length === 0) return found;
-
-  // The rest are refused in any case. One cheap query says which of them were once ours, and so have an owner.
-  const { rows } = await sql<{ tokenHash: string; record: RevokedRecord | null }>`
-    select token_hash, null::json as record from credentials where token_hash = any(${missing.map((hash) => ENDED_PREFIX + hash)})
+  const { rows } = await sql<MachineRow & { revoked: boolean }>`
+    select c.id as credential_id, c.name, c.token_prefix, c.token_hash, u.id, u.username, u.tenant_id, false as revoked,
+      c.expires_at, c.last_used_at, c.imported_at, u.enabled, u.scopes, u.expires_at as user_expires_at, u.metadata,
+      u.rate_limit_requests, u.rate_limit_seconds, u.rate_limit_monthly, t.name as tenant_name
+    from credentials c join machine_users u on u.id = c.machine_user_id join tenants t on t.id = u.tenant_id
+    where c.token_hash = any(${storedForms(hashes)})
     union all
-    select token_hash, json_build_object('id', machine_user_id, 'tenantId', tenant_id, 'username', username,
-      'credentialId', id, 'name', name, 'tokenPrefix', token_prefix)
-    from revoked_credentials where token_hash = any(${missing})`.execute(db);
-  for (const { tokenHash, record } of rows) if (record) found.set(tokenHash, revokedMachine(record));
-  const ended = rows.filter(({ record }) => !record).map(({ tokenHash }) => tokenHash);
-  if (ended.length > 0) await loadLive(ended);
-  return found;
+    select id, name, token_prefix, token_hash, machine_user_id, username, tenant_id, true,
+      null, null, null, null, null, null, null, null, null, null, null
+    from revoked_credentials where token_hash = any(${hashes})`.execute(db);
+  return new Map(rows.map((row) => [bareHash(row.tokenHash), row.revoked ? revokedMachine(row) : toMachine(row)]));
 }
 
 type RevokedRecord = Pick<

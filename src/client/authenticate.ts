@@ -35,7 +35,7 @@ export const authenticate = (
 export const authenticateRequest = (client: ManagerClient, request: AnyRequest, options: GuardOptions = {}) =>
   safely(options, () => verdictOnRequest(checkerOf(client), request, options));
 
-async function safely(options: object, decide: () => Verdict | Promise<Verdict>): Promise<Verdict> {
+async function safely(options: object, decide: () => Promise<Verdict>): Promise<Verdict> {
   try {
     const error = guardOptionsError(options);
     return error ? { refusal: { status: 403, code: "FORBIDDEN", error, headers: {} } } : await decide();
@@ -61,12 +61,11 @@ function headerOf({ headers }: AnyRequest, name: string) {
     : (headers as IncomingHttpHeaders)[name];
 }
 
-/** It returns no promise when the cache can decide, so that the middleware admits in the same turn. */
-export function verdictOnRequest(
+export async function verdictOnRequest(
   checker: Checker,
   request: Marked,
   options: GuardOptions,
-): Verdict | Promise<Verdict> {
+): Promise<Verdict> {
   const name =
     options.header && headerOf(request, "authorization") === undefined
       ? options.header.toLowerCase()
@@ -77,25 +76,20 @@ export function verdictOnRequest(
   const { manager } = checker;
   const earlier = request[ADMITTED];
   const alreadyCounted = earlier?.authorization === authorization && earlier.manager === manager;
-
-  function mark(verdict: Verdict): Verdict {
-    if (verdict.identity) request[ADMITTED] = { manager, authorization };
-    return verdict;
-  }
-  const verdict = verdictOn(checker, { authorization, requirements: options, alreadyCounted });
-  return verdict instanceof Promise ? verdict.then(mark) : mark(verdict);
+  const verdict = await verdictOn(checker, { authorization, requirements: options, alreadyCounted });
+  if (verdict.identity) request[ADMITTED] = { manager, authorization };
+  return verdict;
 }
 
-function verdictOn(checker: Checker, check: Check): Verdict | Promise<Verdict> {
+async function verdictOn(checker: Checker, check: Check): Promise<Verdict> {
   const { authorization } = check;
   if (!authorization) return refuse("MISSING_CREDENTIALS");
   if (typeof authorization !== "string") return refuse("INVALID_CREDENTIALS");
-  const cached = checker.cache?.decide(check);
-  if (!(cached instanceof Promise)) return cached ?? askManager(checker, check);
-  return cached.then(
-    (verdict) => verdict ?? askManager(checker, check),
-    (error) => refusalFor(checker, error),
-  );
+  try {
+    return (await checker.cache?.decide(check)) ?? askManager(checker, check);
+  } catch (error) {
+    return refusalFor(checker, error);
+  }
 }
 
 async function askManager(checker: Checker, check: Check): Promise<Verdict> {
