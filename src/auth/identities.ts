@@ -84,21 +84,26 @@ const toMachine = (row: MachineRow): Machine => ({
   lastUsedAt: row.lastUsedAt?.getTime() ?? 0,
 });
 
-/**
- * One statement for live, ended and revoked tokens, since a flood of unknown tokens would otherwise pay for several.
- */
+/** Finds live, ended and revoked tokens in one statement, so that a batch of unknown tokens costs only one. */
 async function findMachines(db: Db, hashes: string[]): Promise<Map<string, Machine>> {
   const { rows } = await sql<MachineRow & { revoked: boolean }>`
     select c.id as credential_id, c.name, c.token_prefix, c.token_hash, u.id, u.username, u.tenant_id, false as revoked,
-      c.expires_at, c.last_used_at, c.imported_at, u.enabled, u.scopes, u.expires_at as user_expires_at, u.metadata,
-      u.rate_limit_requests, u.rate_limit_seconds, u.rate_limit_monthly, t.name as tenant_name
+      c.password_hash, c.expires_at, c.last_used_at, c.imported_at, u.enabled, u.scopes, u.expires_at as user_expires_at,
+      u.metadata, u.rate_limit_requests, u.rate_limit_seconds, u.rate_limit_monthly, t.name as tenant_name
     from credentials c join machine_users u on u.id = c.machine_user_id join tenants t on t.id = u.tenant_id
     where c.token_hash = any(${storedForms(hashes)})
     union all
     select id, name, token_prefix, token_hash, machine_user_id, username, tenant_id, true,
-      null, null, null, null, null, null, null, null, null, null, null
+      null, null, null, null, null, null, null, null, null, null, null, null
     from revoked_credentials where token_hash = any(${hashes})`.execute(db);
-  return new Map(rows.map((row) => [bareHash(row.tokenHash), row.revoked ? revokedMachine(row) : toMachine(row)]));
+  const found = new Map<string, Machine>();
+  for (const row of rows) {
+    const hash = bareHash(row.tokenHash);
+    // A key that was revoked or ended may have been added again. Its live row is then the one that counts.
+    const isLive = !row.revoked && row.tokenHash === hash;
+    if (isLive || !found.has(hash)) found.set(hash, row.revoked ? revokedMachine(row) : toMachine(row));
+  }
+  return found;
 }
 
 type RevokedRecord = Pick<

@@ -30,6 +30,12 @@ export async function middleware(stage) {
     server.machineUser({ tenantId, rateLimit: { requests, windowSeconds: 86_400 } });
 
   await row("behind the middleware", 0.7, requests);
+  const inBursts = await stage.script("../support/guarded-server.js", ["null", '{"inBursts": true}']);
+  await compare(
+    "the same / unguarded, replying in bursts",
+    await wrkOn(stage, url, requests, OK),
+    await wrkOn(stage, inBursts.url, requests, OK),
+  );
   const callers = [];
   await inParallel(200, 4, async () => callers.push(await limited(100_000_000)));
   await row("200 callers within high limits", 0.7, callers.map(requestOf));

@@ -4,7 +4,9 @@ import { createManagerClient, flushUsage, requireMachineUser } from "machine-man
 
 const [options, requirements] = process.argv.slice(2).map((text) => JSON.parse(text));
 const client = options && createManagerClient(options);
-const guard = client ? requireMachineUser(client, requirements) : (_request, _response, next) => next();
+// With no client it admits everyone: at once, or with `inBursts` at the end of the turn, as the middleware does.
+const admitAll = (_request, _response, next) => (requirements.inBursts ? setImmediate(next) : next());
+const guard = client ? requireMachineUser(client, requirements) : admitAll;
 
 const server = createServer((request, response) => guard(request, response, () => response.end("admitted")));
 server.listen({ port: 0, host: "127.0.0.1", backlog: 4096 }, () =>

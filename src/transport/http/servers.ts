@@ -46,9 +46,6 @@ export function createHttp2(handle: (request: Request, response: Response) => vo
 
   function forget(this: Stream) {
     open.delete(this);
-    // Node keeps a closed stream until the next full garbage collection. Without its listeners, it holds little
-    // memory meanwhile.
-    this.removeAllListeners().on("error", ignore);
   }
 
   function accept(stream: Stream, headers: http2.IncomingHttpHeaders, _flags: number, rawHeaders: string[]) {
