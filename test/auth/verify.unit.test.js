@@ -1,5 +1,6 @@
 import { compareSync, hashSync } from "bcryptjs";
 import { expect, test } from "vitest";
+import { createCredentialCache } from "../../src/auth/cache.js";
 import { kindOf } from "../../src/auth/presented.js";
 import { generateToken, hashToken } from "../../src/auth/tokens.js";
 import { startSimulation } from "../support/simulation.js";
@@ -100,4 +101,18 @@ test("without the database it throws, and does not call the credentials bad", as
   const { verify, link } = world.replica();
   link.isCut = true;
   await expect(verify({ secret: owner.token })).rejects.toMatchObject({ reason: "UNAVAILABLE" });
+});
+
+test.each([
+  ["nothing", () => {}, true],
+  ["a revocation", (cache) => cache.onRevocations([owner.id]), false],
+  ["a gap in the revocation log", (cache) => cache.onMissedRevocations(), false],
+])("an answer is cached only if nothing arrived during its lookup: %s", async (_, arrive, isKept) => {
+  const identity = await world.replica().verify({ secret: owner.token });
+  const cache = createCredentialCache(10);
+  await cache.fill("key", async () => {
+    arrive(cache);
+    return identity;
+  });
+  expect(cache.has("key")).toBe(isKept);
 });

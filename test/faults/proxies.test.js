@@ -1,10 +1,11 @@
+import { buffer } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
 import { describe, expect, test } from "vitest";
 import { inSeconds, unique } from "../support/api.js";
 import { startLink } from "../support/link.js";
 import { startLoad } from "../support/load.js";
 import { query } from "../support/postgres.js";
-import { startBalancer, startGuarded } from "../support/proxy.js";
+import { serve, startBalancer, startGuarded } from "../support/proxy.js";
 import { blank, cli, startServer, tempDir } from "../support/servers.js";
 import { freePort, until } from "../support/system.js";
 
@@ -170,4 +171,49 @@ test.concurrent("an idle proxy stops asking, and what it admitted counts as use"
     return balancer.calls.length === before;
   });
   expect(await proxy.check(user.token)).toBe(200);
+});
+
+test.concurrent("an answer that arrives after its revocation has been read is not cached", async () => {
+  const server = await startServer();
+  const [bystander, user] = [await server.machineUser(), await server.machineUser()];
+  let releaseAnswer;
+  // Passes all calls on, but holds back Manager's first answer about the user.
+  const url = await serve(async (request, response) => {
+    const { authorization = "", "content-type": type } = request.headers;
+    const headers = { authorization, "content-type": type };
+    const reply = await fetch(server.url + request.url, {
+      method: "POST",
+      headers,
+      body: await buffer(request),
+    });
+    const body = Buffer.from(await reply.arrayBuffer());
+    const answer = () => response.writeHead(reply.status, Object.fromEntries(reply.headers)).end(body);
+    if (authorization.includes(user.token) && !releaseAnswer) releaseAnswer = answer;
+    else answer();
+  });
+  const balancer = await startBalancer({ url });
+  const proxy = await startGuarded({ baseUrl: balancer.url, timeoutMs: 60_000 });
+  const load = await cachedLoad(proxy, balancer, bystander.token);
+
+  const early = proxy.check(user.token);
+  await until(() => releaseAnswer);
+  await server.admin.patch(`/api/machine-users/${user.id}`, { enabled: false });
+  const renewals = balancer.count("RenewLease");
+  await until(() => balancer.count("RenewLease") >= renewals + 2);
+  releaseAnswer();
+  expect([await early, await proxy.check(user.token)]).toEqual([200, 401]);
+  await load.stop();
+});
+
+test.concurrent("a proxy does not spend the permits of a window that has ended", async () => {
+  const server = await startServer();
+  const proxy = await startGuarded({ baseUrl: server.url });
+  const { token } = await server.machineUser({ rateLimit: { requests: 1_000_000, windowSeconds: 1 } });
+  const load = startLoad(async () => {
+    const sentAt = Date.now();
+    const { headers } = await proxy.send(token);
+    return Number(headers.get("x-ratelimit-reset")) * 1000 >= sentAt ? "its own window" : "an earlier window";
+  });
+  await sleep(3500);
+  expect(await load.stop()).toEqual(["its own window"]);
 });

@@ -137,6 +137,9 @@ test.concurrent("forged tokens are refused, fetch nothing of their choosing, and
     await attacker.sign(claims, { jku: `${attacker.issuer}/.well-known/jwks` }),
     await attacker.sign(claims, { jwk: attacker.keys[0] }),
     await attacker.sign({ ...claims, iss: attacker.issuer }),
+    // These are signed by the real issuer, so only the header can be the reason.
+    await sign({}, { jku: `${attacker.issuer}/.well-known/jwks` }),
+    await sign({}, { jwk: attacker.keys[0] }),
     await sign({}, { typ: "at+jwt" }),
     await sign({ padding: "x".repeat(20_000) }),
   ])
