@@ -82,6 +82,8 @@ const toMachine = (row: MachineRow): Machine => ({
   revoked: false,
   expiresAt: credentialExpiryMs(row, row.userExpiresAt),
   lastUsedAt: row.lastUsedAt?.getTime() ?? 0,
+  // An OAuth token's identity is a copy of this. If the copy added the field, V8 would read all its fields slowly.
+  oauth: undefined,
 });
 
 /** Finds live, ended and revoked tokens in one statement, so that a batch of unknown tokens costs only one. */
