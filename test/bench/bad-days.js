@@ -99,7 +99,7 @@ export async function refusals(stage) {
   const { server, tokens, validate } = await warmServer(stage);
   const user = await server.machineUser();
   await server.admin.post("/api/credentials/revoke", { token: user.token });
-  const bad = [user.token, generateToken("muser_"), "junk"].map((token) =>
+  const bad = [user.token, generateToken("muser_"), "muser_junk"].map((token) =>
     validateRequest(user.username, token),
   );
   const flood = loadOn(server.url, [...bad, validateRequest("another", tokens[0])], /"valid":false/);
