@@ -25,7 +25,7 @@ export type ExecutionRow = Selectable<Tables["executions"]>;
 export const firing = (firings: Firing[], { areLocked }: { areLocked: boolean }) => sql`
   with t as (
     select * from triggers where id = any(${firings.map(({ triggerId }) => triggerId)})
-      and enabled and ${areLocked ? sql`true` : MAY_FIRE_UNLOCKED} for key share skip locked
+      and enabled and ${areLocked ? sql`true` : MAY_FIRE_UNLOCKED} and ${USE_INDEXES} for key share skip locked
   ), e as (
     insert into executions
       (id, trigger_id, tenant_id, trigger_name, run_key, payload, source, scheduled_at, idempotency_key, traceparent)
@@ -51,6 +51,12 @@ export const firing = (firings: Firing[], { areLocked }: { areLocked: boolean })
     where backends.tenant_id = t.tenant_id and ${isCallable()} ${areLocked ? UNLESS_PENDING : sql``}
     returning id, execution_id, backend_id, backend_name
   )`;
+
+/**
+ * Always true. PostgreSQL checks each new delivery's foreign key with a plan that it keeps. If that plan was made
+ * while `executions` was small, it reads the whole table for every delivery. This setting makes it use the index.
+ */
+const USE_INDEXES = sql`(select set_config('enable_seqscan', 'off', true)) = 'off'`;
 
 /**
  * Unlocked triggers fire in a statement that many tenants share. One with over 100 backends would hold the others

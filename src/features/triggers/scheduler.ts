@@ -75,6 +75,12 @@ export function startScheduler({ db, onQueued, log }: { db: Db; onQueued(): void
   });
 }
 
+/**
+ * For a trigger that is found by its id. The `coalesce` keeps the planner off the index of due times: its statistics
+ * say that few triggers are due, so it would read all the due ones again for each id.
+ */
+const isStillDue = (now: Date) => sql`coalesce(next_run_at <= ${now}, false)`;
+
 /** Tenants take turns, so that one tenant's 10,000 triggers do not come before another's one. */
 async function lockDue(trx: Db, limit: number): Promise<Due[]> {
   const now = new Date();
@@ -84,7 +90,7 @@ async function lockDue(trx: Db, limit: number): Promise<Due[]> {
       from triggers where next_run_at <= ${now} order by turn, next_run_at
     ) as due, lateral (
       select id, tenant_id, cron, time_zone, next_run_at, cardinality(backend_ids) as pinned
-      from triggers where id = due.id and next_run_at <= ${now} for no key update skip locked
+      from triggers where id = due.id and ${isStillDue(now)} for no key update skip locked
     ) as locked
     limit ${limit}`.execute(trx);
   return rows;
@@ -111,5 +117,5 @@ const reschedule = (db: Db, moves: { id: string; next?: Date | null }[]) =>
   sql`
     update triggers set next_run_at = move.next
     from json_to_recordset(${JSON.stringify(moves)}) as move (id uuid, next timestamptz)
-    where triggers.id = move.id and triggers.id = any(${moves.map(({ id }) => id)}) and next_run_at <= ${new Date()}
+    where triggers.id = move.id and triggers.id = any(${moves.map(({ id }) => id)}) and ${isStillDue(new Date())}
   `.execute(db);
