@@ -234,6 +234,10 @@ describe.each([...PROXIES, "middleware"])("%s", (language) => {
       [429, "1", "0", true, true],
     ]);
     expect(proxy.upstream.requests.splice(0)).toHaveLength(1);
+    // The middleware answers a repeated 429 by itself, so Manager has no request id for it.
+    if (language === "middleware") return;
+    const requestId = (await proxy.as(token).send("GET", "/")).headers.get("x-request-id");
+    await until(() => server.stderr.includes(`"${requestId}"`));
   });
 
   test("a refusal carries the request id under which Manager logged its cause", async () => {
