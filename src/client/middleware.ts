@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
-import { setImmediate as endOfTurn } from "node:timers/promises";
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { verdictOnRequest } from "./authenticate.js";
 import { checkerOf } from "./checker.js";
 import type { ManagerClient } from "./client.js";
@@ -34,7 +34,7 @@ export function requireMachineUser(client: ManagerClient, options: GuardOptions 
       const { identity, refusal, headers } = await verdictOnRequest(checker, request, options);
       // The requests of one turn of the event loop go on together, so their replies are written in a burst. A peer on
       // the same host is then woken once and not for each reply, which gives 50% more requests a second.
-      await endOfTurn();
+      await nextTurn();
       // Something else, such as a time-out, may have answered while Manager was being asked.
       if (response.headersSent) return;
       if (refusal) return sendRefusal(response, refusal);
